@@ -41,18 +41,16 @@ nav:
       - explanation/method.md
       - explanation/accuracy.md
   - Reference:
-      - reference/api.md
       - reference/command.md
+      - reference/python.md
+      - reference/beam.md
       - reference/input.md
       - reference/changes.md
-      - reference/debezium.md
       - reference/models.md
       - reference/statistics.md
       - reference/estimators.md
       - reference/snapshots.md
       - reference/codes.md
-      - reference/sketch-format.md
       - reference/streams.md
       - reference/metrics.md
       - reference/clusters.md
-      - reference/releases.md

@@ -46,10 +46,13 @@ class Definition(NamedTuple):
 
 def definitions() -> dict[str, Definition]:
     """Every metric of ours on `/metrics`, by its name without the prefix."""
-    scored = f"on the latest closed window, for the `fitted` model before it and the `constant`, of {metrics.MOST_KEYS}"
+    scored = f"of the `fitted` model and of the `constant` on the next window, for the first {metrics.MOST_KEYS}"
     return {
         **{_in_seconds(name): Definition(*about) for name, about in metrics.KINDS.items()},
-        **{f"next_{each}": Definition("gauge", f"`{each}` {scored} keys", ("key", "model")) for each in FIGURES},
+        **{
+            f"next_{each}": Definition("gauge", f"The latest `{each}` {scored} keys", ("key", "model"))
+            for each in FIGURES
+        },
         "rejections": Definition("counter", "Rejected events", ("code",)),
         "warnings": Definition("counter", "Warnings of the snapshots written", ("code",)),
         "lag_messages": Definition("gauge", "Messages that wait in Kafka", ("partition",)),

@@ -1,8 +1,4 @@
-"""Loads, applies and combines sketchfit's models, without Beam. Only the names listed here are public.
-
-Wrong input raises `InputError`, which is a `ValueError`. Its message names the Python argument, such as `quantile`, and
-not the command's flag. Its base class, `SketchfitError`, also covers failures of storage.
-"""
+"""Loads, applies and combines sketchfit's models, without Beam. Only the names listed here are public."""
 
 from typing import TYPE_CHECKING, Any
 

@@ -19,7 +19,9 @@ import pytest
 
 import sketchfit
 import transforms
-from infra import reference
+from infra.reference.docstrings import sections_of
+from infra.reference.pages import PAGES as REFERENCE
+from infra.reference.pages import pages
 from pipeline.cli import COMMANDS
 from pipeline.options.parser import Parser
 from pipeline.options.run import make_parser
@@ -148,8 +150,16 @@ def test_the_manuals_first_page_links_to_every_other():
 
 
 def test_the_reference_is_that_of_the_code_and_has_every_flag_and_name():
-    text = (ROOT / "docs/reference/api.md").read_text()
-    assert text == reference.page(), "run `make reference`"
+    stored = {page.name: page.read_text() for page in ROOT.glob("docs/reference/*.md")}
+    assert stored == pages(), "run `make reference`"
+    text = "".join(stored[name] for name in ("command.md", "python.md", "beam.md"))
     flags = {flag for own in surface.flags().values() for flag in own}
     names = {name.rpartition(".")[2] for name in surface.names()}
     assert flags | names <= set(re.findall(r"[\w-]+", text))
+
+
+def test_every_module_with_a_section_for_users_is_on_one_page_of_the_reference():
+    packages = "pipeline", "sketchfit", "transforms"
+    sources = (path_of(path) for package in packages for path in (ROOT / package).rglob("*.py"))
+    listed = [part for page in REFERENCE.values() for part in page.parts if isinstance(part, str)]
+    assert sorted(listed) == sorted(filter(sections_of, sources))

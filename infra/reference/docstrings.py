@@ -19,7 +19,7 @@ FOLDER = "docs/reference"
 def sections_of(path: str) -> str:
     """The part of a module's docstring that is for users: all from its first Markdown heading on, or "" if none."""
     docstring = ast.get_docstring(ast.parse((ROOT / path).read_text(encoding="utf-8"))) or ""
-    return found[0] if (found := re.search(r"(?ms)^## .*", docstring)) else ""
+    return found[0] if (found := re.search(r"(?ms)^###? .*", docstring)) else ""
 
 
 def attributes_of(owner: Any) -> dict[str, str]:

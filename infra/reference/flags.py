@@ -36,11 +36,12 @@ def _flags_of_subcommand(parser: Parser) -> Iterator[str]:
     for title, actions in _groups(parser):
         same = [each for each in actions if _is_like(each, of_run)]
         own += [each for each in actions if each not in same]
-        subject = "Also" if title == "options" else f"For {title}:" if len(title.split()) == 1 else f"For the {title}:"
-        shared += [f"{subject} {in_code_font(each.option_strings[0] for each in same)}."] * bool(same)
+        subject = "" if title == "options" else f"{title[0].upper()}{title[1:]}: "
+        shared += [f"- {subject}{in_code_font(each.option_strings[0] for each in same)}"] * bool(same)
     yield _table("Argument", own)
     if shared:
-        yield "These flags mean the same as in [a run](#a-run). " + " ".join(shared)
+        yield "It also takes these flags of [a run](#a-run):"
+        yield "\n".join(shared)
 
 
 def _is_like(action: argparse.Action, of_run: dict[str, argparse.Action]) -> bool:

@@ -28,42 +28,51 @@ def public_members(kind: type) -> list[str]:
 
 
 def _section(name: str, value: Any) -> Iterator[str]:
+    """The paragraphs about one class or function."""
     is_error = inspect.isclass(value) and issubclass(value, Exception)
-    text, arguments = _parsed(inspect.getdoc(value) or "")
     yield f"## `{name}`"
-    if not is_error:
-        yield f"```text\n{name}{_signature(value)}\n```"
-    yield text
-    if arguments:
-        yield table(["Argument", "Meaning"], [(f"`{each}`", meaning) for each, meaning in arguments])
+    yield from _described("" if is_error else name + _signature(value), inspect.getdoc(value) or "")
     if inspect.isclass(value):
         yield from _members(value, set() if is_error else set(inspect.signature(value).parameters))
 
 
+def _described(call: str, docstring: str) -> Iterator[str]:
+    """The paragraphs for a call and its docstring: the text without its example, and a table of its `Args:`."""
+    text, _, rest = docstring.partition("\n\nExample:")[0].partition("\n\nArgs:\n")
+    arguments, _, more = rest.partition("\n\n")
+    if call:
+        yield f"```text\n{call}\n```"
+    yield re.sub(r"Raises:\n +(\w+): If", r"Raises `\1` if", f"{text}\n\n{more}".rstrip())
+    if found := re.findall(r"(?ms)^    \**(\w+): (.*?)(?=^    \S|\Z)", arguments):
+        yield table(["Argument", "Meaning"], [(f"`{name}`", meaning) for name, meaning in found])
+
+
 def _members(kind: type, arguments: set[str]) -> Iterator[str]:
-    """A table of a class's members, without its `arguments` and what a base class of `sketchfit` already shows."""
+    """A table of a class's members, and a section for each method that explains its arguments.
+
+    It leaves out the class's own `arguments`, and what the page of a base class in `sketchfit` already shows.
+    """
     bases = [base for base in kind.__mro__[1:] if base in map(vars(sketchfit).get, sketchfit.__all__)]
     names = [name for name in public_members(kind) if name not in arguments.union(*map(public_members, bases))]
     of_beam = {name for base in kind.__mro__ if base.__module__.startswith("apache_beam") for name in vars(base)}
-    rows = [(f"`{name}{_signature(getattr(kind, name, None))}`", _meaning(kind, name)) for name in names]
-    if rows := [row for row, name in zip(rows, names, strict=True) if name not in of_beam]:
-        yield table(["Member", "Meaning"], rows)
+    rows, sections = [], []
+    for name in (name for name in names if name not in of_beam):
+        call, docstring = name + _signature(getattr(kind, name, None)), _member_docstring(kind, name)
+        if "\n\nArgs:" in docstring:
+            sections += [f"### `{kind.__name__}.{name}`", *_described(call, docstring)]
+        else:
+            rows.append((f"`{call}`", next(_described("", docstring))))
     if called := [name for name in names if name in of_beam]:
         yield f"Beam calls its {in_code_font(called)}."
+    if rows:
+        yield table(["Member", "Meaning"], rows)
+    yield from sections
 
 
-def _parsed(docstring: str) -> tuple[str, list[tuple[str, str]]]:
-    """Splits a docstring into its text, without the example, and the name and meaning of each of its `Args:`."""
-    text, _, rest = docstring.partition("\n\nExample:")[0].partition("\n\nArgs:\n")
-    arguments, _, more = rest.partition("\n\n")
-    return f"{text}\n\n{more}".rstrip(), re.findall(r"(?ms)^    \**(\w+): (.*?)(?=^    \S|\Z)", arguments)
-
-
-def _meaning(kind: type, name: str) -> str:
-    """A member's docstring as one paragraph."""
+def _member_docstring(kind: type, name: str) -> str:
+    """The docstring of a method, a property or an attribute."""
     attributes = (attributes_of(base).get(name) for base in _our_bases(kind))
-    text, arguments = _parsed(_own_docstring(kind, name) or next(filter(None, attributes), ""))
-    return " ".join([text, *(f"`{each}`: {meaning}" for each, meaning in arguments)])
+    return _own_docstring(kind, name) or next(filter(None, attributes), "")
 
 
 def _signature(value: Any) -> str:

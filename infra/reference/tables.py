@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any, get_args
 
 from infra.reference.docstrings import attributes_of, in_code_font, table
+from infra.reference.marks import marks_table
 from pipeline import monitoring
 from pipeline.options.runners import FLINK_STREAM_DEFAULTS
 from sketchfit._base import codes
@@ -54,6 +55,7 @@ TABLES: dict[str, Callable[[], str]] = {
     "flink": _flink,
     "limits": _limits,
     "losses": _losses,
+    "marks": marks_table,
     "metrics": _metrics,
     "rejections": partial(_codes, codes.RejectionCode, "Code", "Cause"),
     "statuses": partial(_codes, codes.Status, "Status", "Meaning"),

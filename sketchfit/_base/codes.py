@@ -23,12 +23,12 @@ the intercept of a model with both fixed effects and clusters.
 <!-- table: rejections -->
 """
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, TypeAlias
 
 _PRECISE = "Use `--precise`, or raise `--buckets`."
 _ROBUST = "Pass `--robust_errors`."
 
-Status = (
+Status: TypeAlias = (
     Annotated[Literal["ok"], "The window has a model."]
     | Annotated[Literal["empty"], "Every row has been deleted, or all weights are 0."]
     | Annotated[Literal["single_class"], "All rows are of one class, or all trials have one outcome."]
@@ -49,7 +49,7 @@ Status = (
     ]
 )
 
-WarningCode = (
+WarningCode: TypeAlias = (
     # About the input
     Annotated[
         Literal["rejected_events"],
@@ -131,7 +131,11 @@ WarningCode = (
         "Try other features or, if the model is not exact, `--precise`.",
     ]
     | Annotated[Literal["not_converged"], "The solver ran out of steps.", "Try `--l2`."]
-    | Annotated[Literal["failed", "invalid_target"], "The message explains the status of the same name.", "See above."]
+    | Annotated[
+        Literal["failed", "invalid_target"],
+        "The message explains the status of the same name.",
+        "See [the statuses](#statuses).",
+    ]
     | Annotated[
         Literal["overdispersed"],
         "The counts vary more than the loss assumes, so the standard errors are too small.",
@@ -194,7 +198,7 @@ WarningCode = (
     ]
 )
 
-RejectionCode = (
+RejectionCode: TypeAlias = (
     Annotated[
         Literal["bad_json", "bad_csv", "bad_avro", "bad_encoding", "not_an_object"],
         "The event cannot be parsed, has the same field twice, or has another number of fields than the header.",

@@ -27,6 +27,9 @@ class SketchfitError(Exception):
 class InputError(SketchfitError, ValueError):
     """A wrong argument or option, or input that cannot be used. The command exits with 2.
 
+    It is a `ValueError` and a `SketchfitError`. Its message names the Python argument, such as `quantile`, and not the
+    command's flag.
+
     Example:
         >>> try:
         ...     load("nowhere")

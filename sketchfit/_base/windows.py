@@ -3,6 +3,11 @@
 Events are sketched once, into panes, which are slices of event time that do not overlap. A window is a sum of panes.
 Calendar windows are laid out in even time, in which every day has 24 hours and every month 31 days (see
 `calendars.py`).
+
+## Limits of windows
+
+A run on files may have up to 100,000 windows, not counting keys. A sliding window may span up to 1,000 slides, where
+`--window 1h --slide 5m` spans 12.
 """
 
 from __future__ import annotations

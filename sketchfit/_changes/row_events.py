@@ -77,7 +77,9 @@ class OldRowReader:
         rows = self._rows
         if change.letter == "t":
             cure = "start a new output, or follow it with --upsert"
-            raise rows.warn("truncate", f"the table was truncated or dropped, but its rows stay in the models: {cure}")
+            raise rows.refusal(
+                "truncate", f"the table was truncated or dropped, but its rows stay in the models: {cure}"
+            )
         old = self._old_row(change.before, envelope) if change.letter in "ud" else None
         new = rows.values(change.after, envelope) if change.letter != "d" else None
         old, new = None if rows.is_deleted(change.before) else old, None if rows.is_deleted(change.after) else new
@@ -92,7 +94,7 @@ class OldRowReader:
         """The values of a change's old row. Raises a `Fault` if the row is missing or incomplete."""
         if not isinstance(row, dict):
             cure = old_row_advice(envelope)
-            raise self._rows.warn("replica_identity", "the change does not hold the old row: " + cure)
+            raise self._rows.refusal("replica_identity", "the change does not hold the old row: " + cure)
         self._check_whole(row, values := self._rows.values(row, envelope), envelope)
         return values
 
@@ -106,7 +108,7 @@ class OldRowReader:
         blank = all(_is_zero(value) for name, value in row.items() if name not in self._key)
         lacks_label = blank and any(values[name] is None for name in self._label.needs(row))
         if blank and (at_epoch or lacks_label or (self._spec.time_field and time is None)):
-            raise self._rows.warn("replica_identity", "the old row holds only its key: " + old_row_advice(envelope))
+            raise self._rows.refusal("replica_identity", "the old row holds only its key: " + old_row_advice(envelope))
         if blank or at_epoch:
             sign = "is dated 1970-01-01" if at_epoch else "holds only zeros beside its key"
             self._rows.warn(

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from functools import lru_cache, partial
 from typing import Any
 
+from sketchfit._base.codes import RejectionCode
 from sketchfit._base.errors import InputError
 from sketchfit._base.messages import Message
 from sketchfit._changes.connect_types import Converters, decimal_of, from_struct, is_date, without_zone
@@ -110,7 +111,7 @@ class RowReader:
             elif self._spec.upsert:
                 values[name] = UNAVAILABLE
             else:
-                raise self.warn(
+                raise self.refusal(
                     "replica_identity",
                     f"{name!r} is the placeholder for an unavailable value: " + old_row_advice(envelope),
                 )
@@ -160,9 +161,13 @@ class RowReader:
         except Fault as fault:
             raise Fault(fault.code, f"{name!r} {fault.reason}") from None
 
-    def warn(self, code: str, message: str) -> Fault:
-        """Records a warning, and returns a `Fault` with the same text for the caller to raise if it wants to."""
+    def warn(self, code: str, message: str) -> None:
+        """Records a warning for the log. Of those with the same `code`, the last one is kept."""
         self.warnings[code] = message
+
+    def refusal(self, code: RejectionCode, message: str) -> Fault:
+        """Records a warning, and returns a `Fault` with the same text, which the caller raises to reject the event."""
+        self.warn(code, message)
         return Fault(code, message)
 
 

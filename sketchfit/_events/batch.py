@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchfit._base.calendars import same_days
+from sketchfit._base.codes import RejectionCode
 from sketchfit._base.errors import OptionError
 from sketchfit._base.messages import Option
 from sketchfit._base.times import BEGINNING
@@ -60,8 +61,12 @@ def count_rejected(rejections: Iterable[Rejection], events: int = 1) -> list[Rej
 class Origin(Protocol):
     """The raw input of a batch, kept for as long as its events can still be rejected. It must be picklable."""
 
-    def rejection(self, event: int, code: str, reason: str) -> Rejection:
+    def rejection(self, event: int, code: RejectionCode, reason: str) -> Rejection:
         """Builds the rejection of the event with this index."""
+
+
+EXPORT_SENT_AT = 1
+"""The `sent` time of a table's exported rows, which have none. Any change was sent later, whenever it arrives."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -11,6 +11,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from sketchfit._base.codes import RejectionCode
 from sketchfit._events.batch import Messages, Rejection
 from sketchfit._values.faults import Fault
 from sketchfit._values.limits import MAX_NESTING
@@ -37,7 +38,7 @@ class EventOrigin(ABC):
         """The timestamp of the event's message, if it has one."""
         return None
 
-    def rejections(self, faults: Sequence[tuple[int, str, str]]) -> list[Rejection]:
+    def rejections(self, faults: Sequence[tuple[int, RejectionCode, str]]) -> list[Rejection]:
         """Builds a rejection for each fault, which is an event's index, a code and a reason."""
         wholes = self.fetch([event for event, _, _ in faults]) if faults else ()
         return [
@@ -45,7 +46,7 @@ class EventOrigin(ABC):
             for (event, code, reason), whole in zip(faults, wholes, strict=True)
         ]
 
-    def rejection(self, event: int, code: str, reason: str) -> Rejection:
+    def rejection(self, event: int, code: RejectionCode, reason: str) -> Rejection:
         return self.rejections([(int(event), code, reason)])[0]
 
 

@@ -66,7 +66,7 @@ _schema_source = partial(option, None, section=SCHEMA, is_setting=False)
 class EventSpec:
     """Says how to read events: which fields mean what, and how their values are written.
 
-    Every argument is the command's option of the same name, and docs/reference/input.md describes them. A field's name
+    Every argument is [the command's option](docs/reference/command.md#a-run) of the same name. A field's name
     may be a dotted path into nested events, such as `order.total`. Set `logistic=False` for any other loss.
 
     Example:

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from sketchfit._base.codes import RejectionCode
 from sketchfit._base.messages import Message
 from sketchfit._events.parsed import LazySequence
 from sketchfit._formats import json_scan
@@ -24,7 +25,7 @@ from sketchfit._values.paths import NOT_AN_OBJECT, lookup
 from sketchfit._values.spelling import EXACT_INTEGERS
 from sketchfit._values.text import as_text, column_of, mixed
 
-_PROBLEMS = {
+_PROBLEMS: dict[int, tuple[RejectionCode, str]] = {
     json_scan.TOO_DEEP: TOO_DEEP,
     json_scan.TOO_LARGE: TOO_LARGE,
     json_scan.REPEATED: ("bad_json", "the event gives one field twice, so its value is ambiguous"),
@@ -87,7 +88,7 @@ class JsonParser:
         return columns
 
 
-def _why_malformed(event: bytes) -> tuple[str, str]:
+def _why_malformed(event: bytes) -> tuple[RejectionCode, str]:
     """The code and the reason for rejecting an event that the scanner found malformed."""
     try:
         parse_json(event)

@@ -13,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from sketchfit._base.codes import RejectionCode
 from sketchfit._base.messages import Message
 from sketchfit._changes.operations import AMEND, RENEW, REPLACE, RETRACT, SNAPSHOT, UPDATE, read_ops
 from sketchfit._changes.placeholders import placeholders
@@ -104,7 +105,9 @@ def _read_changes(parsed: Parsed, ops: NDArray[np.int8], spec: EventSpec) -> Eve
     return replace(batch, event_ids=_event_ids(parsed, spec)[batch.events]) if spec.deduplicates else batch
 
 
-def _about_delete(event: int, code: str, reason: str, columns: Columns, spec: EventSpec) -> tuple[int, str, str]:
+def _about_delete(
+    event: int, code: RejectionCode, reason: str, columns: Columns, spec: EventSpec
+) -> tuple[int, RejectionCode, str]:
     """Adds a hint to the fault of a delete that lacks its id or its values."""
     marks = [name for name in (*spec.op_fields[1:], spec.deletion[0]) if name in columns.arrays]
     if code == "missing_id" and marks:
@@ -114,7 +117,7 @@ def _about_delete(event: int, code: str, reason: str, columns: Columns, spec: Ev
     return event, code, reason
 
 
-def _with_advice(event: int, code: str, reason: str, advice: str | None) -> tuple[int, str, str]:
+def _with_advice(event: int, code: RejectionCode, reason: str, advice: str | None) -> tuple[int, RejectionCode, str]:
     """Adds an envelope's hint to the fault of a missing value."""
     if advice and code == "missing_value":
         reason = f"{Reason.of(reason).finding}, and {advice}"
@@ -177,7 +180,9 @@ def _read_rows(
     return read_rows(columns, events, signs, ids, spec)
 
 
-def _keys_and_times_of(faults: list[tuple[int, str, str]], parsed: Parsed, spec: EventSpec) -> list[Place | None]:
+def _keys_and_times_of(
+    faults: list[tuple[int, RejectionCode, str]], parsed: Parsed, spec: EventSpec
+) -> list[Place | None]:
     """The key and time of each rejected event, or None if they cannot be read. An update's old row is tried first."""
     places: list[Place | None] = [None] * len(faults)
     needs_fields = spec.time_field or spec.key_field

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sketchfit._base.codes import Status, WarningCode
 from sketchfit._base.feature_names import has_offset
 from sketchfit._base.triangles import packed_roots
 from sketchfit._base.weighted import Floats
@@ -38,7 +39,7 @@ _OMITTED_IF_NONE = "cells", "clusters", "absorbed", "shrinkage"
 class Model:
     """The fields of `model.json` that follow from the sketch and the options, as finite JSON values."""
 
-    status: str
+    status: Status
     loss: str
     intercept: float | None = None
     coefficients: dict[str, float] | None = None
@@ -92,7 +93,7 @@ class Figures(NamedTuple):
     """The covariance of the sketch errors, in the same form."""
 
 
-def unfitted(reading: Reading, options: FitOptions, status: str) -> Model:
+def unfitted(reading: Reading, options: FitOptions, status: Status) -> Model:
     """A model without coefficients: the fields that are known before the fit."""
     shape, warnings = reading.shape, listed(diagnostics.about_events(reading))
     return Model(
@@ -222,7 +223,7 @@ def with_quality(model: Model, figures: Mapping[str, float], errors: Mapping[str
     return replace(model, quality=quality, quality_errors={name: _finite(errors.get(name, 0.0)) for name in given})
 
 
-def listed(warnings: Iterable[tuple[str, str]]) -> list[dict[str, str]]:
+def listed(warnings: Iterable[tuple[WarningCode, str]]) -> list[dict[str, str]]:
     """Converts pairs of a code and a message to a snapshot's list of warnings."""
     return [{"code": code, "message": message} for code, message in warnings]
 

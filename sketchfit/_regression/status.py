@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from sketchfit._base.codes import Status
 from sketchfit._base.weighted import Floats
 from sketchfit._losses import Loss
 from sketchfit._regression.reading.samples import samples_of
@@ -18,7 +19,7 @@ WITH_ROWS = ("ok", "single_class", "all_zero")
 """The statuses of windows that have usable rows. Under `--shrink_keys`, all of them get a model."""
 
 
-def status_of(reading: Reading, loss: Loss) -> str:
+def status_of(reading: Reading, loss: Loss) -> Status:
     """The status of a window's model, as far as it is known before the fit."""
     if not reading.cells:
         return _status_of_sample(reading, loss)
@@ -31,12 +32,12 @@ def status_of(reading: Reading, loss: Loss) -> str:
     return "all_zero" if loss.may_separate and not targets.any() else "ok"
 
 
-def status_of_rows(reading: Reading, loss: Loss) -> str:
+def status_of_rows(reading: Reading, loss: Loss) -> Status:
     """The status of the rows that `estimate_of` gives, which in a large window are only a sample."""
     return status_of(reading, loss) if reading.complete else _status_of_sample(reading, loss)
 
 
-def status_of_tables(peeled_tables: PeeledTables, loss: Loss) -> str:
+def status_of_tables(peeled_tables: PeeledTables, loss: Loss) -> Status:
     """The status as far as the peeled tables show it. It does not check that rows with trials have both outcomes."""
     if not peeled_tables.is_usable:
         return "no_sample"
@@ -49,13 +50,13 @@ def status_of_tables(peeled_tables: PeeledTables, loss: Loss) -> str:
     return "ok" if all(present) else "single_class" if any(present) else "empty"
 
 
-def _status_of_sample(reading: Reading, loss: Loss) -> str:
+def _status_of_sample(reading: Reading, loss: Loss) -> Status:
     """The status as the recovered rows show it, without the cells."""
     status = status_of_tables(reading.peeled_tables, loss)
     return _status_with_trials(reading) if loss.has_trials and status not in ("no_sample", "invalid_target") else status
 
 
-def _status_with_trials(reading: Reading) -> str:
+def _status_with_trials(reading: Reading) -> Status:
     """The status for binomial loss. Successes and failures share a table, so a sample can lack the rarer of the two."""
     table = reading.peeled_tables.tables[0]
     problems = (

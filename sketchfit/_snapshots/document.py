@@ -10,8 +10,9 @@ import json
 import warnings
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Final, Literal
 
+from sketchfit._base.codes import WarningCode
 from sketchfit._base.errors import InputError, ModelWarning
 from sketchfit._base.feature_names import OFFSET
 from sketchfit._base.integrity import CHANGED
@@ -38,8 +39,11 @@ FORMAT_VERSION = 3
 """The newest format. A snapshot is written in the oldest one that earlier releases cannot misread."""
 
 _REQUIRED = {"key", "window", "status", "loss", "intercept", "coefficients", "rows", "exact", "warnings", "sketch"}
-_REJECTED, _PARTIAL, _GAP = "rejected_events", "partial_window", "input_gap"
-DAMAGED, _UNFINISHED = "damaged", "unfinished_run"
+_REJECTED: Final = "rejected_events"
+_PARTIAL: Final = "partial_window"
+_GAP: Final = "input_gap"
+DAMAGED: Final = "damaged"
+_UNFINISHED: Final = "unfinished_run"
 _BEFORE_CAUSES, _MOST_CAUSES, _MORE = "this window may lack events, or hold some twice: ", 3, f"more in {GAPS}/"
 
 
@@ -180,12 +184,12 @@ def about_sketch(document: Mapping[str, Any]) -> dict[str, Any]:
     return about | {"warnings": [each for each in document["warnings"] if each["code"] == _GAP]}
 
 
-def with_warning(document: Document, code: str, message: str | None) -> Document:
+def with_warning(document: Document, code: WarningCode, message: str | None) -> Document:
     """The snapshot with this warning in the place of any with its code. Without a message, the warning is removed."""
     return _with_entry(document, code, [{"code": code, "message": message}] if message else [])
 
 
-def _with_entry(document: Document, code: str, new: list[WarningFields]) -> Document:
+def _with_entry(document: Document, code: WarningCode, new: list[WarningFields]) -> Document:
     """The snapshot with the `new` warnings in the place of its warning with this code, or else after the others."""
     old = document["warnings"]
     at = next((at for at, warning in enumerate(old) if warning["code"] == code), len(old))

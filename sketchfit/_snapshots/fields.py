@@ -101,9 +101,10 @@ class Document(TypedDict):
 
     format_version: int
     """The file's [format](docs/reference/snapshots.md#format-versions). A release refuses one that is newer than its
-    own."""
+    own, or has a loss that it does not know."""
     checksum: NotRequired[str]
-    """Covers the other fields' values. If they do not match it, readers add the warning `damaged`."""
+    """Covers the other fields' values. If they do not match it, readers add the warning `damaged`. Comparing two
+    `Snapshot`s with `==` ignores it."""
     key: str | None
     """The key. Null if the run has none, and for the model of all keys."""
     window: WindowFields | None

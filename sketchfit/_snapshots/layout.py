@@ -11,7 +11,7 @@ output/
       model.avro                            with --save_avro
       sketch.avro                           with --save_sketch
   rejected/
-  gaps/                                     only with --accept_gaps
+  gaps/                                     only if a stream has lost events
   .checkpoint, .retained/, ...              a stream's own state
 ```
 

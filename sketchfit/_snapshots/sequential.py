@@ -22,9 +22,9 @@ For data that is not normal, the guarantee holds only in the limit of many rows.
 rules, which are based on simulation:
 
 - Where events are rare, n is about four times their number. A very skewed target of least squares lowers n too.
-- With robust or clustered errors, ν is at most n / 10, and both are multiplied by the coefficient's **balance**: 4q(1 −
-  q) for a group with a share q of the rows or clusters. Snapshots of release 0.3 or earlier lack the balance, and then
-  give no interval.
+- With robust or clustered errors, ν is at most n / 10, and both are multiplied by the coefficient's **balance**:
+  4q(1 − q) for a group with a share q of the rows or clusters. Snapshots of release 0.3 or earlier lack the balance,
+  and then give no interval.
 - ν never exceeds the ordinary test's degrees of freedom. Without clusters, n is at most about ten times those.
 
 If your weights are not counts, pass `--robust_errors`, or the interval depends on their units.

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from sketchfit._base.codes import RejectionCode
 from sketchfit._base.messages import Message
 
 Mask = NDArray[np.bool_]
@@ -53,7 +54,7 @@ class Reason(Message):
 class Fault(Exception):
     """Raised for one event or value that cannot be used. It becomes a rejection, and the run goes on."""
 
-    def __init__(self, code: str, reason: str) -> None:
+    def __init__(self, code: RejectionCode, reason: str) -> None:
         super().__init__(code, reason)
         self.code = code
         self.reason = reason
@@ -66,13 +67,13 @@ class Faults:
     """
 
     def __init__(self) -> None:
-        self._first: dict[int, tuple[str, str]] = {}
+        self._first: dict[int, tuple[RejectionCode, str]] = {}
         self.warnings: dict[str, str] = {}
 
-    def add(self, event: int | np.integer, code: str, reason: str) -> None:
+    def add(self, event: int | np.integer, code: RejectionCode, reason: str) -> None:
         self._first.setdefault(int(event), (code, reason))
 
-    def add_where(self, mask: Mask, code: str, reason: str) -> None:
+    def add_where(self, mask: Mask, code: RejectionCode, reason: str) -> None:
         for event in np.flatnonzero(mask).tolist():
             self._first.setdefault(event, (code, reason))
 
@@ -84,7 +85,7 @@ class Faults:
                 self.add(numbers[index], code, prefix + reason)
         self.warnings |= other.warnings
 
-    def excuse(self, code: str, among: Mask) -> Mask:
+    def excuse(self, code: RejectionCode, among: Mask) -> Mask:
         """Removes the faults with this code from the events in `among`, and returns a mask of those that had one."""
         excused = np.zeros_like(among)
         for event, found, _ in self:
@@ -106,7 +107,7 @@ class Faults:
     def __len__(self) -> int:
         return len(self._first)
 
-    def __iter__(self) -> Iterator[tuple[int, str, str]]:
+    def __iter__(self) -> Iterator[tuple[int, RejectionCode, str]]:
         return ((event, *self._first[event]) for event in sorted(self._first))
 
 

@@ -80,11 +80,9 @@ def read_keys(column: pa.Array, name: str, faults: Faults, verbatim: bool = Fals
     """Reads keys as text in Unicode's normal form C. Unless `verbatim`, `17.0` is `17`, and `True` is `true`."""
     texts = as_text(column, name, faults)
     too_long = to_mask(pc.greater(pc.binary_length(texts), MAX_KEY_BYTES))
-    for refused, code, state in (
-        (~present(texts), "missing_value", "missing"),
-        (too_long, "too_large", f"over the limit of {MAX_KEY_BYTES} bytes"),
-    ):
-        faults.add_where(refused, code, Reason(f"the key {name!r} is {state}", subject=Subject("key", name)))
+    key, role = f"the key {name!r}", Subject("key", name)
+    faults.add_where(~present(texts), "missing_value", Reason(f"{key} is missing", subject=role))
+    faults.add_where(too_long, "too_large", Reason(f"{key} is over the limit of {MAX_KEY_BYTES} bytes", subject=role))
     if pa.types.is_integer(column.type):
         return texts
     texts = texts if verbatim else by_value(texts)

@@ -1,4 +1,11 @@
-"""Limits on the size of input. Each lies well above what real data needs."""
+"""Limits on the size of input. Each lies well above what real data needs.
+
+## Limits
+
+<!-- table: limits -->
+"""
+
+from typing import Final
 
 # Pub/Sub itself allows 10 MB, and Kafka 1 MB by default.
 MAX_EVENT_BYTES = 16 * 2**20
@@ -15,5 +22,5 @@ MAX_KEY_BYTES = 4096
 """The bytes of a key in UTF-8. An event with a longer key is rejected."""
 
 # The code and the reason with which an event over a limit is rejected.
-TOO_LARGE = ("too_large", f"the event is over the limit of {MAX_EVENT_BYTES // 2**20} MiB")
-TOO_DEEP = ("too_deep", f"the event is nested deeper than the limit of {MAX_NESTING} levels")
+TOO_LARGE: Final = ("too_large", f"the event is over the limit of {MAX_EVENT_BYTES // 2**20} MiB")
+TOO_DEEP: Final = ("too_deep", f"the event is nested deeper than the limit of {MAX_NESTING} levels")

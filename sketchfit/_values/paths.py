@@ -14,12 +14,12 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, Final
 
 from sketchfit._base.calendars import EPOCH
 from sketchfit._values.limits import MAX_NESTING
 
-NOT_AN_OBJECT = ("not_an_object", "the event is not an object with named fields")
+NOT_AN_OBJECT: Final = ("not_an_object", "the event is not an object with named fields")
 WRAPPERS = ("$oid", "$date", "$numberInt", "$numberLong", "$numberDouble", "$numberDecimal", "$uuid")
 """The keys under which MongoDB's Extended JSON wraps a single value."""
 

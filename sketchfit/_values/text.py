@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import DTypeLike, NDArray
 
+from sketchfit._base.codes import RejectionCode
 from sketchfit._values.faults import Fault, Faults, Mask, Reason, quote
 from sketchfit._values.paths import unwrapped
 from sketchfit._values.spelling import BOOLEAN, EXACT_INTEGERS, WHOLE_FLOAT, text_of
@@ -175,7 +176,7 @@ def parse_distinct(
     values: NDArray[Any] = np.zeros(len(distinct) + 1, dtype=dtype)
     missing = np.zeros(len(distinct) + 1, dtype=np.bool_)
     missing[-1] = True
-    refused: dict[int, tuple[str, str]] = {}
+    refused: dict[int, tuple[RejectionCode, str]] = {}
     for code, text in enumerate(distinct):
         try:
             value = parse(text)

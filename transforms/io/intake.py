@@ -14,7 +14,16 @@ import numpy as np
 from sketchfit._base.errors import InputError
 from sketchfit._base.times import BEGINNING, MILLISECOND, now
 from sketchfit._changes.upsert.events import NO_TIME
-from sketchfit._events.batch import Decoded, EventBatch, Messages, Place, RejectedCount, Rejection, count_rejected
+from sketchfit._events.batch import (
+    EXPORT_SENT_AT,
+    Decoded,
+    EventBatch,
+    Messages,
+    Place,
+    RejectedCount,
+    Rejection,
+    count_rejected,
+)
 from sketchfit._events.rejections import as_messages
 from sketchfit._events.spec import EventSpec
 from sketchfit._input.messages import MessageDecoder
@@ -95,8 +104,8 @@ class Intake:
         batch = replace(decoded.batch, origin=None)
         if self._spec.deduplicates and batch.event_ids is None:
             batch = replace(batch, event_ids=np.zeros(len(batch), np.uint64))
-        if batch.versioning and not batch.versioning.sent.any():  # date the rows 1 µs, so any message is later
-            batch = replace(batch, versioning=replace(batch.versioning, sent=np.ones(len(batch), np.int64)))
+        if batch.versioning and not batch.versioning.sent.any():
+            batch = replace(batch, versioning=replace(batch.versioning, sent=np.full(len(batch), EXPORT_SENT_AT)))
         return batch
 
     def take_again(self, earlier: Sequence[Rejection], options: dict[str, Any], number: int) -> EventBatch:

@@ -1,6 +1,12 @@
 """Stops a run that rejects too large a share of its events.
 
 The run stops before it has stored anything of the events that took it over the limit.
+
+## The limit on rejected events
+
+For files, `--max_rejected_share` applies to all events together. The files are then read one more time beforehand, and
+a run that stops writes no snapshot. For a stream it applies to about the last 1,000 events. Until 100 have been read,
+the share is computed as if there had been 100.
 """
 
 from __future__ import annotations

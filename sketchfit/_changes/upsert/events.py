@@ -18,6 +18,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from sketchfit._base.codes import RejectionCode
 from sketchfit._base.feature_names import joined_key
 from sketchfit._base.messages import Message
 from sketchfit._changes.full_rows import full_rows_advice
@@ -207,7 +208,7 @@ def _new_rows(
     for event, note in zip(events.tolist(), notes, strict=True):
         partials[event], note.code = note, codes.get(event)
     patches = [event for event in events.tolist() if partials[event].left_out and event not in codes]
-    complaints = [
+    complaints: list[tuple[int, RejectionCode, str]] = [
         (event, "missing_value", _no_stored_value_reason(parsed, event, partials[event].left_out)) for event in patches
     ]
     for event, rejection in zip(patches, parsed.origin.rejections(complaints), strict=True):

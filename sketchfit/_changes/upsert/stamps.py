@@ -40,6 +40,7 @@ from numpy.typing import NDArray
 from sketchfit._base.messages import Message
 from sketchfit._changes.operations import RETRACT, SNAPSHOT, TRUNCATE
 from sketchfit._changes.upsert.version_kinds import COMMIT_FIELDS, ENDS_SNAPSHOT, MAY_SORT_EARLY, OF_ENDLESS_SNAPSHOT
+from sketchfit._events.batch import EXPORT_SENT_AT
 from sketchfit._events.dialects import ENVELOPES, FLATTENED, MARKED_LOGS, SNAPSHOT_ENDS, SourceLog
 from sketchfit._events.parsed import Parsed
 from sketchfit._events.spec import EventSpec, change_rules, fields_in
@@ -114,8 +115,8 @@ def read_stamps(
     if parsed.source.disorder:
         is_told = [stamps[:, 0] != UNORDERED, *(has for log, has, _ in found if not (log.is_row_id or log.commit))]
         _check_order(parsed, ~np.any(is_told, axis=0) & (ops != SNAPSHOT), sent, faults, spec)
-    if parsed.source.is_collection:  # an export's rows were sent before any change, whenever they arrive
-        sent = np.maximum(sent, ops == SNAPSHOT)
+    if parsed.source.is_collection:
+        sent = np.where(ops == SNAPSHOT, np.maximum(sent, EXPORT_SENT_AT), sent)
     used = np.flatnonzero(stamps.any(axis=0)).max(initial=LEAST_DEPTH - 1)
     return Stamped(stamps[:, : max(used + 1, LEAST_DEPTH)], sent, marks, deletes_first)
 

@@ -10,11 +10,12 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sketchfit._base.codes import WarningCode
 from sketchfit._base.feature_names import has_offset
 from sketchfit._base.levels import OTHERS
 from sketchfit._base.limits import ERRORS_WITHIN
@@ -34,9 +35,9 @@ from sketchfit._regression.solvers.solve import Fit
 from sketchfit._sketch.fixed_point import FRACTION_BITS
 from sketchfit._sketch.shape import Shape
 
-Warnings = Iterator[tuple[str, str]]
+Warnings = Iterator[tuple[WarningCode, str]]
 
-NOT_CONVERGED = "not_converged", "the solver stopped before it had settled; the coefficients are its last step"
+NOT_CONVERGED: Final = "not_converged", "the solver stopped before it had settled; the coefficients are its last step"
 
 _ROWS_FOR_EACH_COEFFICIENT = 10  # a sample with fewer is too small
 _NAMES_SHOWN = 5

@@ -2,6 +2,23 @@
 
 Each function takes the rows of many windows at once, and `segments` says which belong to which. `linear` has the rows'
 linear predictions, and `shares` their shares of their window's weight.
+
+## Quality
+
+A snapshot's `quality` scores the model on the rows that it was fitted on, so it is optimistic. Its field `in_sample` is
+true as a reminder.
+
+- `loss`: the mean loss, without penalties.
+- `intercept_only_loss`, `constant`: the mean loss and the intercept of the best constant prediction, which a useful
+  model must beat. Like the model, it is fitted with any exposure or offset.
+- `auc` for logistic loss, and `mean_absolute_error` for the other losses.
+- `dispersion`: for Poisson, gamma and Tweedie loss, and with trials, Pearson's χ² divided by the number of rows less
+  the number of parameters. With weights, their sum counts as the number of rows.
+- `weight`: with `--weight_field`, the sum of the weights. With `--trials_field`, the number of trials.
+
+Unless the window is exact, the scores are estimated from the sketch's sample, except for the losses of least squares.
+They are also estimates in a window that was fitted on its distinct rows, if its label has many values. `quality_errors`
+then has their sketch errors. Such an error is null if one row that was not sampled could change the score altogether.
 """
 
 from __future__ import annotations

@@ -4,6 +4,31 @@ Rows are read back from the buckets by peeling, for each table (one class, or al
 the moments (of the products of every two columns), the cells (the distinct rows), those for each cluster and each
 absorbed level (a value of `--absorb`), and a guide. The guide is what a sketch keeps if it has a pilot, which is an
 earlier model of similar data.
+
+## Why moments were not used
+
+If a large window cannot use its [moments](docs/explanation/method.md#exact-sums-beside-the-buckets), it is fitted from
+its buckets alone, and `moments.reason` says why:
+
+- **The window has add events,** which do not carry the row's other values. Send updates instead. `moments.code` is then
+  `add_events`.
+- **No rows could have the window's moments.** Some deletes carry other values than their rows had. Correct the source,
+  or use `--upsert`. A small mismatch goes unnoticed, and moves the fit as a wrong row would.
+- **Some rows were sketched by release 0.1 or 0.2.** Read them again. A cumulative stream needs a new `--output` for
+  that.
+- **A feature varies too little.** For logistic loss, the moments round features to about 10⁻⁹. Multiply the feature by
+  a power of ten.
+- **The sample averages the rows that share an id.** See the warning `duplicate_ids`. Least squares still uses the
+  moments.
+
+## Why a pilot was not used
+
+`pilot.reason` gives one of these:
+
+- **The window has add events.** Send updates instead.
+- **Parts were sketched with different pilots.** The pilot option changed while the window was open, sketches were
+  merged without `--precise`, or two workers of a cluster each chose a pilot at the same moment.
+- **There is no model for this key.** The key is new, or had only one class.
 """
 
 from __future__ import annotations

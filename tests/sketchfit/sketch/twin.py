@@ -1,4 +1,4 @@
-"""The sketch in plain Python, with unbounded integers, as docs/reference/sketch-format.md defines it."""
+"""The sketch in plain Python, with unbounded integers, as sketchfit/_sketch/FORMAT.md defines it."""
 
 from collections import defaultdict
 from fractions import Fraction

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
+from infra.reference.docstrings import in_code_font, table
 from sketchfit._events.dialects import MARKED, USUAL_WORDS, ChangeDialect
 
 # The heading of each column of marks, and the letters of the operations that belong in it.
@@ -16,26 +17,21 @@ def marks_table() -> str:
 
     Most tools share one set of values, which the first row lists.
     """
-    header = ["Tool", "Field", *_EFFECTS, "[Order](#order)"]
-    rows = [header, ["---"] * len(header), ["*The usual values*", "", *_values(USUAL_WORDS), ""]]
+    rows = [["*The usual values*", "", *_values(USUAL_WORDS), ""]]
     for dialect in MARKED:
         values = ["Usual"] * len(_EFFECTS) if dialect.words is USUAL_WORDS else _values(dialect.words)
         rows.append([dialect.title, f"`{dialect.mark}`", *values, _order(dialect)])
-    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
+    return table(["Tool", "Field", *_EFFECTS, "[Order](#order)"], rows)
 
 
 def _values(words: Mapping[str, str]) -> list[str]:
     """The cells of the columns in `_EFFECTS`. For a boolean field, they give only one of each value's spellings."""
     shown = _TRUTHS if words.keys() >= {*_TRUTHS} else words
-    return [_in_code_font(word for word in shown if words[word] in letters) for letters in _EFFECTS.values()]
+    return [in_code_font(word for word in shown if words[word] in letters) for letters in _EFFECTS.values()]
 
 
 def _order(dialect: ChangeDialect) -> str:
     """The cell with the fields of each kind of log position. Flattened Debezium's come with either of two prefixes."""
     positions = [log.position for log in dialect.logs if not log.is_row_id]
     short = [fields for fields in positions if not fields[0].startswith("__source_")]
-    return "; or ".join(map(_in_code_font, short)) + ". Each may instead start with `__source_`" * (short != positions)
-
-
-def _in_code_font(names: Iterable[str]) -> str:
-    return ", ".join(f"`{name}`" for name in names)
+    return "; or ".join(map(in_code_font, short)) + ". Each may instead start with `__source_`" * (short != positions)
