@@ -1,7 +1,10 @@
 """The base classes of the losses.
 
-`linear` is always the linear predictor: the intercept plus the features times their coefficients. A pilot is an earlier
-model of similar data, by which a sketch decides which rows to sample.
+`linear` is always the linear predictor: the intercept plus the features times their coefficients.
+
+A pilot is an earlier model of similar data, by which a sketch decides which rows to sample. The methods `pilot_numbers`
+and `pilot_doubt` run once, when a pilot is made, and their results are stored in its `Tuning`. `pilot_score` then runs
+for each row.
 """
 
 from __future__ import annotations
@@ -31,15 +34,15 @@ class Loss(ABC):
     targets: ClassVar[str] = "any number"
     """Which targets are valid, in words."""
     has_classes: ClassVar[bool] = False
-    """Whether the target is one of two classes. The sketch then has a table for each."""
+    """Whether the target is one of two classes. The sketch then keeps each class's rows apart."""
     has_trials: ClassVar[bool] = False
     """Whether the target is a share of successes, and the weight is the number of trials."""
     predicts_probability: ClassVar[bool] = False
     """Whether a prediction is the probability of a class or of a success. Such a model has an AUC."""
     may_separate: ClassVar[bool] = False
-    """Whether a coefficient can lack a finite best value, as that of a category whose targets are all 0."""
+    """Whether a coefficient can lack a finite best value, like that of a category whose targets are all 0."""
     has_log_link: ClassVar[bool] = False
-    """Whether its mean is e^linear."""
+    """Whether the predicted mean is e^linear."""
     takes: ClassVar[tuple[str, ...]] = ()
     """The loss-specific options that this loss accepts. "paper" stands for `--estimator paper`."""
 
@@ -51,8 +54,8 @@ class Loss(ABC):
     def has_linked_target(self) -> bool:
         """Whether the target is a number that a link function relates to `linear`: with a log link, or with trials.
 
-        Such a model reports its dispersion. It is fitted only on rows that were read back exactly, because the link
-        would blow up the noise in rows that are estimated from buckets.
+        Such a model reports its dispersion. It is fitted only on rows that were recovered exactly from the sketch,
+        because the link would blow up the noise in rows that are estimated from sums of several.
         """
         return self.has_log_link or self.has_trials
 
@@ -82,9 +85,10 @@ class Loss(ABC):
         return self.predict(linear), targets
 
     def effective_share(self, quality: Mapping[str, Any]) -> float:
-        """The effective share of a window's rows for a sequential test, from the snapshot's `quality`.
+        """The share of a window's rows that count as the sample size of a sequential test (`show --sequential`).
 
-        Where events are rare, it is about four times their rate. A result above 1 counts as 1.
+        A rare outcome gives less evidence than the number of rows suggests, so the share is then about four times its
+        rate. It is estimated from the snapshot's field `quality`. A result above 1 counts as 1.
         """
         return 1.0
 
@@ -93,17 +97,18 @@ class Loss(ABC):
         raise InputError(f"scikit-learn has no estimator for {self.name} loss")
 
     def pilot_numbers(self, linear: Floats, targets: Floats, weights: Floats) -> tuple[float, float]:
-        """Two numbers of the loss's choice for `pilot_score`, which gets them as `tuning.above` and `tuning.below`."""
+        """Two constants that `pilot_score` gets as `tuning.above` and `tuning.below`. Each loss picks their meaning."""
         return 1.0, 1.0
 
     @staticmethod
     @abstractmethod
     def pilot_score(linear: float, target: float, size: float, tuning: Any) -> tuple[float, float]:
-        """A row's slope at a pilot, in any unit, and a positive score for how much the row could move the fit.
+        """Returns the slope of a row's loss at the pilot's prediction, in any unit, and the row's sampling score.
 
-        `size` is about the standard error of its `linear`, and `tuning` is the pilot's `Tuning`. Both results may be
-        rough, but a delete must get the same bits as its insert on any machine. So use only arithmetic, `abs`, `min`,
-        `max`, `math.sqrt` and `decay`. Numba compiles it.
+        The score is positive, and says how much the row could move the fit. `size` is about the standard error of the
+        row's `linear`, and `tuning` is the pilot's `Tuning`. Both results may be rough, but a delete must get the same
+        bits as its insert on any machine. So use only arithmetic, `abs`, `min`, `max`, `math.sqrt` and `decay`. Numba
+        compiles this method.
         """
 
 
@@ -111,9 +116,9 @@ class SmoothLoss(Loss):
     """A negative log-likelihood with two derivatives, which Newton's method minimises."""
 
     is_quadratic: ClassVar[bool] = False
-    """Whether its curvature is 1 everywhere, so that the rows' second moments decide the fit."""
+    """Whether its curvature is 1 everywhere, so that sums of squares and products decide the fit."""
     has_scale: ClassVar[bool] = False
-    """Whether the dispersion multiplies the classical errors. Otherwise they take it to be 1."""
+    """Whether the classical standard errors use an estimated dispersion. Otherwise they take it to be 1."""
 
     @staticmethod
     @abstractmethod
@@ -140,8 +145,9 @@ class SmoothLoss(Loss):
 def decay(distance: float) -> float:
     """Approximates e^-distance with the same bits on every machine, which the C library does not guarantee.
 
-    It has five correct digits unless it is tiny.
+    The result has five correct digits unless it is tiny.
     """
+    # A Taylor series gives e^(-distance / 64), and squaring that six times raises it to the power 64.
     step = min(distance, 40.0) / 64
     value = 1 / (1 + step * (1 + step * (1 / 2 + step * (1 / 6 + step / 24))))
     for _ in range(6):

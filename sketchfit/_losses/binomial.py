@@ -1,4 +1,7 @@
-"""Logistic regression of successes out of trials. A row's target is its share of successes, its weight the trials."""
+"""Logistic regression of successes out of trials. A row's target is its share of successes, its weight the trials.
+
+The `pilot_` methods decide which rows a sketch samples, given an earlier model (a pilot). `Loss` describes them.
+"""
 
 import math
 from typing import Any
@@ -25,6 +28,7 @@ class Binomial(Logistic):
 
     @staticmethod
     def derivatives(linear: Any, targets: Any) -> tuple[Any, Any]:
+        # `share` is the probability of the likelier outcome, and `small * share` that of the other. Neither overflows.
         likelier, small = 1.0 * (linear > 0), np.exp(-np.abs(linear))
         share = 1 / (1 + small)
         return likelier - targets + (1 - 2 * likelier) * small * share, small * share * share
@@ -34,6 +38,7 @@ class Binomial(Logistic):
         return 1.0, self.pilot_doubt(linear, targets, weights)
 
     def pilot_doubt(self, linear: Floats, targets: Floats, weights: Floats) -> float:
+        """The typical residual, as a multiple of what binomial noise alone would give."""
         slopes, curvatures = self.derivatives(linear, targets)
         return math.sqrt(weights @ slopes**2 / (weights @ curvatures)) or 1.0
 

@@ -9,7 +9,7 @@ from sketchfit._losses._log_link import LogLink
 
 
 class Gamma(LogLink):
-    """Half the deviance, for the mean e^z and a variance in proportion to the mean's square."""
+    """Half the deviance, with a log link and a variance in proportion to the mean's square."""
 
     name, title, targets, power, may_separate = "gamma", "Gamma regression", "above 0", 2.0, False
 

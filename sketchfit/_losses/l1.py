@@ -1,4 +1,7 @@
-"""Least absolute deviations. Quantile loss differs from it only in its slopes."""
+"""Least absolute deviations. Quantile loss differs from it only in its slopes.
+
+The `pilot_` methods decide which rows a sketch samples, given an earlier model (a pilot). `Loss` describes them.
+"""
 
 from typing import Any, ClassVar
 
@@ -31,6 +34,7 @@ class L1(Loss):
         return float(weighted_quantile(targets, shares, self.level))
 
     def predicted_and_observed(self, linear: Floats, targets: Floats) -> tuple[Floats, Floats]:
+        """The fitted quantile, such as 0.5, and 1 for each row that is at or below its prediction, or else 0."""
         # Many rows can lie on the model itself, such as counts. The solver's last bits must not decide their side.
         gaps = np.abs(targets - np.median(targets))
         rounding = 1e-9 * (np.median(gaps[gaps > 0]) if gaps.any() else 0) + 1e-13 * np.abs(targets)
@@ -46,7 +50,11 @@ class L1(Loss):
 
     @staticmethod
     def pilot_score(linear: float, target: float, size: float, tuning: Any) -> tuple[float, float]:
-        """A row's slope, smoothed over the band where the best fit may lie, and a sampling score that favours it."""
+        """A row's slope, and a sampling score that favours rows near the pilot's prediction.
+
+        The best fit may lie about `width` to either side of that prediction. A row within that band could end up on
+        either side of the fit, so its slope is smoothed between the two.
+        """
         residual, width = target - linear, tuning.doubt * size + 1e-100
         side = max(min(residual / width, 1.0), -1.0)
         slope = ((tuning.above + tuning.below) * side + tuning.above - tuning.below) / 2

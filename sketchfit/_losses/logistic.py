@@ -1,4 +1,7 @@
-"""Logistic regression."""
+"""Logistic regression.
+
+`pilot_score` decides which rows a sketch samples, given an earlier model (a pilot). `Loss` describes it.
+"""
 
 import math
 from collections.abc import Mapping
@@ -26,6 +29,7 @@ class Logistic(SmoothLoss):
 
     @staticmethod
     def derivatives(linear: Any, targets: Any) -> tuple[Any, Any]:
+        # `share` is the probability of the likelier class, and `small * share` that of the other. Neither overflows.
         sign, small = 1 - 2 * targets, np.exp(-np.abs(linear))
         share = 1 / (1 + small)
         return sign * np.maximum(small, 1.0 * (linear * sign > 0)) * share, small * share * share
@@ -41,6 +45,7 @@ class Logistic(SmoothLoss):
         return f"(1 + TANH({linear} / 2)) / 2"  # PostgreSQL's EXP can overflow
 
     def effective_share(self, quality: Mapping[str, Any]) -> float:
+        """The share of the rows that count in a sequential test: 4p(1 − p), where p is the share of positive rows."""
         odds = math.exp(-abs(quality.get("constant") or 0.0))
         return 4 * odds / (1 + odds) ** 2
 
@@ -54,10 +59,10 @@ class Logistic(SmoothLoss):
         """A row's slope, and a sampling score that favours rows near the boundary, or on its wrong side."""
         margin, distance = linear * (1 - 2 * target), abs(linear)
         small = decay(distance)
-        miss = (1.0 if margin > 0 else small) / (1 + small)
+        miss = (1.0 if margin > 0 else small) / (1 + small)  # the probability that the pilot gives the wrong class
         ratio = small / (2 + small)
         loss = max(margin, 0.0) + ratio * (2 + ratio * ratio * (2 / 3 + ratio * ratio * 0.434))  # ln(1 + small)
         slope = miss * (1 + tuning.variance_penalty * (loss - tuning.mean_loss))
-        reach = tuning.doubt * size
-        crossing = reach * reach / (reach * reach + distance * distance + 1)
+        reach = tuning.doubt * size  # how far the pilot's `linear` may be off
+        crossing = reach * reach / (reach * reach + distance * distance + 1)  # near 1 if the row could change sides
         return slope, size * (math.sqrt(miss * math.sqrt(1 - miss)) + 0.3 * abs(slope) + 0.05 * crossing)

@@ -1,4 +1,7 @@
-"""Least squares, or linear regression."""
+"""Least squares, or linear regression.
+
+The `pilot_` methods decide which rows a sketch samples, given an earlier model (a pilot). `Loss` describes them.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -25,6 +28,11 @@ class Squared(SmoothLoss):
         return float(shares @ targets)
 
     def effective_share(self, quality: Mapping[str, Any]) -> float:
+        """The share of the rows that count in a sequential test.
+
+        It is the square of the mean absolute error over the mean squared error, which is small if a few rows hold most
+        of the error.
+        """
         error, loss = quality.get("mean_absolute_error"), quality.get("loss")
         return 1.0 if error is None or loss is None else error**2 / (2 * loss) if loss else 0.0
 
@@ -37,6 +45,7 @@ class Squared(SmoothLoss):
         return 0.0, 0.0
 
     def pilot_doubt(self, linear: Floats, targets: Floats, weights: Floats) -> float:
+        """The root mean square of the residuals, by which `pilot_score` divides its slopes."""
         return float(np.sqrt(np.average((targets - linear) ** 2, weights=weights))) or 1.0
 
     @staticmethod

@@ -11,7 +11,7 @@ from sketchfit._losses._log_link import LogLink
 
 @dataclass(frozen=True)
 class Tweedie(LogLink):
-    """Half the deviance, for the mean e^z and a variance in proportion to the mean to the `--power`."""
+    """Half the deviance, with a log link and a variance in proportion to the mean to the `--power`."""
 
     name, title, takes = "tweedie", "Tweedie {power} regression", ("power",)
 

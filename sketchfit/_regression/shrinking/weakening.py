@@ -20,22 +20,26 @@ from sketchfit._regression.shrinking.noise import Noise
 LARGE = 300
 """The effective rows per coefficient from which a key is large: the prior moves it by one standard error at most."""
 
-# The quantile of distances from the prior's mean beyond which a key is an outlier, and the rows that it must have to
-# spare, since with fewer one wild row could make it look so. A loss that is not quadratic needs more.
+# The test for an outlier, for least squares and for the other losses. The first number is the quantile of distances
+# from the prior's mean that the key must exceed. The second is how many more rows than parameters it must have, since
+# with fewer, one extreme row could make it look like an outlier.
 _OUTLIER_OF_SQUARES, _OUTLIER = (0.99, 3), (0.9999, 5)
-_LEAST_OF_AN_OUTLIER = 0.01  # without a least strength, a separable key would run away
-_WEAKEST = -40.0  # the logarithm of the least strength
+_LEAST_OUTLIER_STRENGTH = 0.01  # with no floor, the coefficients of a separable key would grow without bound
+_WEAKEST = -40.0  # the logarithm of the least strength that `_greatest` tries
 
 
 def shift_limits(rows: KeyRows, noise: Noise | None) -> Floats:
-    """How far the prior may move each key, in standard errors. Weights that only add noise do not make a key large."""
+    """How far the prior may move each key from its own fit, in standard errors: 1 if it is large, and else more.
+
+    Weights that only add noise do not make a key large. `noise` is what all keys together say about the dispersion.
+    """
     inflation = np.clip(rows.totals / rows.counts, 1, noise.usual) if noise and not rows.loss.has_scale else 1
     return np.maximum(LARGE * rows.width * inflation / rows.effective_rows, 1)
 
 
 def outlier_distances(rows: KeyRows, noise: Noise | None) -> Floats:
     """The squared distance from the prior's mean beyond which a key's own fit is an outlier."""
-    if noise and not rows.loss.has_scale and noise.usual > 1:  # overdispersed counts have too many wild rows
+    if noise and not rows.loss.has_scale and noise.usual > 1:  # overdispersed counts have too many extreme rows
         return np.full(len(rows.segments), np.inf)
     if noise and rows.loss.is_quadratic:
         (quantile, least), spare = _OUTLIER_OF_SQUARES, rows.own_residuals[1]
@@ -69,20 +73,25 @@ def prior_strengths(
     pulls = (hessians[large] @ current[large, :, None])[:, :, 0] - gradients[large]
     is_determined = curvatures > 1e-13 * curvatures[:, -1:]
     curvatures = np.where(is_determined, curvatures, 1)
-    distances = is_determined * (pulls[:, None] @ axes)[:, 0] ** 2 / curvatures  # from the prior's mean, by axis
+    # The squared distance of each key's own fit from the prior's mean, in standard errors, along each axis.
+    distances = is_determined * (pulls[:, None] @ axes)[:, 0] ** 2 / curvatures
     # The further out an outlier lies, the less it is like the others, until the prior is as wide as its distance.
     beyond = (distances * scale / (curvatures + scale)).sum(axis=1) / furthest[large]
     allowed = np.maximum(furthest[large] / np.maximum(beyond, 1), current.shape[1])
 
+    # The greatest strength at which a key is no outlier, and the greatest at which it moves no more than its limit.
     for_usual = _greatest(lambda own: (distances * own * scale / (curvatures + own * scale)).sum(axis=1) <= allowed)
     for_near = _greatest(lambda own: (distances * (own / (curvatures + own)) ** 2).sum(axis=1) <= limits[large])
-    for_usual = np.maximum(for_usual, 0 if is_quadratic else _LEAST_OF_AN_OUTLIER)
+    for_usual = np.maximum(for_usual, 0 if is_quadratic else _LEAST_OUTLIER_STRENGTH)
     strengths[large] = np.minimum(for_usual * scale ** (1 - for_usual), for_near)  # an outlier's prior is not scaled
     return strengths
 
 
 def _greatest(holds: Callable[[Floats], NDArray[np.bool_]]) -> Floats:
-    """Each key's greatest strength, up to 1, for which a condition holds. It is given a column of strengths."""
+    """Finds by bisection each key's greatest strength, up to 1, for which a condition holds.
+
+    `holds` takes a column of strengths, and returns for each key whether the condition holds.
+    """
     is_free = holds(np.ones((1, 1)))
     low, high = np.full(len(is_free), _WEAKEST), np.zeros(len(is_free))
     for _ in range(0 if is_free.all() else 40):
