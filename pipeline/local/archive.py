@@ -1,7 +1,8 @@
-"""Disk storage for the keys that have no timer left, such as expired windows, with thousands of keys in each file.
+"""Disk storage for the keys of Beam state that have no timer left, such as expired windows, thousands to a file.
 
-Such a key keeps only a small marker, which stops its window from being opened again. Memory holds a hash of each key,
-so that a new one is known to be new without a look at the disk. The files are stored through `ShelfIndex`.
+A key here is a step's name with one key of that step's state. An expired window can no longer be amended, and keeps
+only a small marker, which stops it from being opened again. Memory holds a hash of each key, so a new key is recognised
+without reading the disk. The files are in `.retained/`, and are stored through its index, `ShelfIndex`.
 """
 
 from __future__ import annotations
@@ -38,6 +39,7 @@ class Archive:
         self._last = self._read(self._full) if _name_of(self._full) in index.entries else {}
         """The keys of the file that is being filled, with their hashes. They overrule those of earlier files."""
         self._hashes, self._files = np.zeros(0, np.uint64), np.zeros(0, np.int32)
+        """The sorted hashes of the keys in the full files, and the number of the file that holds each."""
         self._index_hashes({number: np.frombuffer(self._file(number).hashes, "<u8") for number in range(self._full)})
 
     def get(self, key: Key) -> Cells | None:
@@ -93,6 +95,7 @@ class Archive:
         return msgspec.msgpack.decode(self._index.read(self._index.entries[_name_of(number)]), type=_ArchiveFile)
 
     def _read(self, number: int) -> dict[Key, tuple[int, Cells]]:
+        """The keys in the file with this number, each with its hash and its cells."""
         file = self._file(number)
         keys = msgspec.msgpack.decode(file.keys, type=list[tuple[Key, Cells]])
         hashes = np.frombuffer(file.hashes, "<u8")
@@ -100,4 +103,5 @@ class Archive:
 
 
 def _name_of(number: int) -> Key:
+    """The key under which the index lists the archive's file with this number."""
     return _KIND, str(number).encode()

@@ -8,13 +8,14 @@ the state is large.
 - `.checkpoint`: the source's position, the open windows, and the name and checksum of every file in `.retained/` and
   `.rows/`.
 - `.retained/`: the [closed windows](docs/guides/late-events.md#choose-how-long-windows-can-be-amended) that can still
-  be amended, compressed, and under 100 bytes for each that has expired. Only a list of its files is in memory.
+  be amended, compressed. A window that has expired leaves under 100 bytes. Memory holds little more than a list of the
+  files.
 - `.rows/`: each id's last row, with `--upsert`.
 - `.closed/`: a file for each window that can no longer be amended.
 - `.pilots/`: the [pilots](docs/reference/estimators.md#choosing-a-pilot) of `--precise`.
 - `.history/`: where the first run began, when the last checkpoint was made, and how a cluster's job groups its windows.
 - `.replays/`: events that `replay` has handed to a job on a cluster.
-- `.news/`: which snapshots were written in the last minutes, for `follow`.
+- `.news/`: which snapshots were written in the last minutes, for `SnapshotFolder.follow`.
 - `.jobs/`: which jobs on a cluster may use the folder. A worker that restarts needs its job's files.
 
 The files that a checkpoint relies on are synced to disk before it is written. A loss of power can leave a newer
@@ -35,15 +36,20 @@ from sketchfit._base.storage import Folder
 from sketchfit._snapshots.history import ShardLayout
 from sketchfit._snapshots.layout import CHECKPOINT
 
-_NUMBERS = ("watermark", "saved_at", "erased_at", "generation", "rebuilding")
+_NUMBERS = ("watermark", "saved_at", "erased_at", "generation", "rebuilding")  # the fields that are integers
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """A local stream's source position and state at one moment."""
+    """A local stream's source position and state at one moment.
+
+    Formats 1 to 3 are the versions of the file that earlier releases wrote. `slots.py` has the current one.
+    """
 
     position: bytes = b""
+    """Where the source resumes, in the source's own encoding."""
     states: dict[str, StepState] = field(default_factory=dict)
+    """Each step's state and timers, by the step's name."""
     watermark: int | None = None
     """The stream's watermark, or None in format 1, which did not record it."""
     shelf: str = field(default_factory=lambda: uuid.uuid4().hex[:12])
@@ -55,9 +61,9 @@ class Checkpoint:
     erased_at: int = 0
     """When deleted rows were last cleared out of the state."""
     generation: int = 0
-    """0 at first, and the time in milliseconds of the last rebuild or restore after one. See `generations.py`."""
+    """The time in milliseconds of the last rebuild or restore, or 0 if there was none. See `generations.py`."""
     rebuilding: int = 0
-    """1 until a run that reads the source again from its beginning has caught up."""
+    """1 while a rebuild, which reads the source again from its beginning, has not caught up. Otherwise 0."""
     layout: ShardLayout | None = None
     """How small windows are grouped into shards, which share one key of state. None in formats 1 to 3."""
 

@@ -20,13 +20,14 @@ from transforms.streaming.sharded import KEPT_LOGS
 from transforms.windowing.parts import ChunkCoder, PartCoder
 
 Visitor = Callable[[str], int]
-"""Reads the file of that name, and returns its checksum."""
+"""A function that reads a file, given its name in the output folder, and returns its checksum."""
 
 
 def visit_state(files: Folder, upserts: bool, visit: Visitor) -> tuple[bytes, Checkpoint, set[str]]:
-    """Visits and checks every file of the checkpoint. Returns its bytes, the decoded checkpoint, and the files' names.
+    """Calls `visit` on every file that the checkpoint names, and checks its checksum.
 
-    Files are never changed, so when the stream has moved on, only its new ones are left to visit.
+    Returns the checkpoint's bytes, the decoded checkpoint, and the files' names. If a running stream deletes a file
+    meanwhile, this starts again from the newer checkpoint. Files never change, so only the new ones are then visited.
     """
     visited: dict[str, int] = {}
     while True:
@@ -49,10 +50,10 @@ def closed_on_shelf(files: Folder, checkpoint: Checkpoint) -> Iterator[tuple[Key
     for (step, key), entry in ShelfIndex(files.root, checkpoint).entries.items():
         data = files.read(entry.name) if step in (OWN_WINDOWS, WINDOW_SHARDS) else None  # a stream may have replaced it
         for (_, name), values in decode_slots(data, files.path(entry.name))[0][step].cells.items() if data else ():
-            if name in KEPT_LOGS:
+            if name in KEPT_LOGS:  # many small windows that share one key of state
                 kept = (each for value in values for each in ChunkCoder().decode(value))
                 yield from ((own, part.changes) for own, part in kept if part.changes)
-            elif name == "kept" and (changes := PartCoder().decode(values[0]).changes):
+            elif name == "kept" and (changes := PartCoder().decode(values[0]).changes):  # one large window
                 yield tuple(json.loads(key)), changes
 
 
@@ -64,6 +65,7 @@ def _named_by(checkpoint: Checkpoint, output: str, upserts: bool) -> Iterator[tu
 
 
 def _visit(files: Folder, name: str, visit: Visitor) -> int:
+    """Visits one file, and reports a missing one as `BrokenState`."""
     try:
         return visit(name)
     except SketchfitError:

@@ -1,10 +1,11 @@
-"""Steps a graph of DoFns by hand, so that between two steps all of its state can be saved.
+"""A small Beam runner that runs a graph of DoFns one bundle at a time, so that its state can be saved in between.
 
-Beam's local engines cannot do that. They do not stream from a Python source, keep no checkpoint, let timers fall
-behind the watermark and never free a key. This one invokes each DoFn through Beam's own `DoFnRunner`, depth first,
-and keeps the state itself. That relies on private names of Beam's, so its tests fail if Beam changes them.
+Beam's local engines cannot do that. They do not stream from a Python source, keep no checkpoint, let timers fall behind
+the watermark and never free a key. This one invokes each DoFn through Beam's own `DoFnRunner`, depth first, and keeps
+the state itself. That relies on private names of Beam's, so its tests fail if Beam changes them.
 
-A cell is one Beam state of one key. The shelf (`shelf.py`) keeps the cells of idle keys on disk.
+A cell is one Beam state of one key, and a slot is the address of a cell or a timer: its key and its name. The shelf
+(`shelf.py`) keeps the cells of idle keys on disk.
 """
 
 from __future__ import annotations
@@ -32,7 +33,7 @@ from transforms.stateful import ERASE
 
 _CELLS = {userstate.BagStateSpec: Bag, userstate.ReadModifyWriteStateSpec: Value}
 _WATERMARK, _REAL_TIME = beam.TimeDomain.WATERMARK, beam.TimeDomain.REAL_TIME
-_LONGEST_STEP = 1.0  # the seconds after which a step leaves its remaining timers for the next
+_LONGEST_BUNDLE = 1.0  # the seconds after which a bundle leaves its remaining timers for the next
 
 
 class Engine:
@@ -49,7 +50,7 @@ class Engine:
         self._states = {} if states is None else states
         self._due_timers = _TimerQueue()
         self.is_behind = False
-        """Whether the last step left timers that the watermark has passed."""
+        """Whether the last call of `step` ran out of time, and left timers that the watermark has passed."""
         self._shelf = shelf
         pipeline = beam.Pipeline("BundleBasedDirectRunner", beam.options.pipeline_options.PipelineOptions([]))
         source = beam.PCollection(
@@ -86,8 +87,9 @@ class Engine:
     def step(self, elements: Iterable[Any], watermark: int, present: int, erases: bool = False) -> bool:
         """Runs one bundle: the elements, then every timer that is due. Returns whether there were any of either.
 
-        When it returns, nothing is in flight. With a shelf, some timers may be left for the next step, so that a
-        checkpoint or a signal need not wait for them all. If it `erases`, every key in memory drops its deleted rows.
+        `present` is the wall-clock time. When this returns, nothing is in flight. With a shelf, some timers may be left
+        for the next call, so that a checkpoint or a signal need not wait for them all. If it `erases`, every key in
+        memory drops the values of its deleted rows.
         """
         overdue = list(self._shelf.overdue(present)) if self._shelf else []
         active = bool(elements or overdue)
@@ -111,7 +113,7 @@ class Engine:
     def _fire(self, watermark: int, present: int) -> bool:
         """Fires the watermark's timers in the order of their times, and then the clock's. Says whether it fired any."""
         due_timers, fired = self._due_timers, False
-        due_timers.until, deadline = {_WATERMARK: watermark, _REAL_TIME: present}, time.monotonic() + _LONGEST_STEP
+        due_timers.until, deadline = {_WATERMARK: watermark, _REAL_TIME: present}, time.monotonic() + _LONGEST_BUNDLE
         for step in self._steps:
             step.list_timers()
         while (due := due_timers.pop()) and not (self._shelf and fired and time.monotonic() >= deadline):
@@ -161,12 +163,13 @@ class _TimerQueue:
         self.until: dict[str, int] = {}
         """For each time domain, the time up to which timers are due."""
         self._due: list[tuple[bool, int, int, int, int, Slot]] = []
-        """A heap. Three values set the order, and the rest are the timer's step, time and slot."""
+        """A heap of (is a wall-clock timer, two sort keys, the step's number, the timer's time, its slot)."""
 
     def note(self, domain: str, step: int, at: int, slot: Slot) -> None:
         """Queues a timer if it is due.
 
-        A step's clock timers all fire before those of the next, so that a window gets all of its panes' parts.
+        A step's wall-clock timers all fire before those of the next step, so that a window is written only after the
+        earlier steps have passed on the events that they hold for it.
         """
         if self.until and at <= self.until[domain]:
             order = (True, step, at) if domain == _REAL_TIME else (False, at, step)
@@ -214,7 +217,7 @@ class _Step(userstate.UserStateContext):
             {spec.name: spec for spec in specs} for specs in userstate.get_dofn_specs(pardo.dofn)
         )
         self.follows_timers = not getattr(pardo.dofn, "gathers_input", False)
-        """Whether its bundle ends after the timers. One that gathers the input for steps with timers ends before."""
+        """Whether its bundle is finished after the timers fire. A step that batches input must flush it before."""
         self._shelf = shelf if RETENTION in self._timer_specs else None
         stateful = userstate.is_stateful_dofn(pardo.dofn)
         self._state = states.setdefault(self.name, StepState()) if stateful else StepState()
@@ -226,11 +229,11 @@ class _Step(userstate.UserStateContext):
         self.runner.setup()
 
     def get_state(self, state_spec: Any, key: Any, window: Any) -> Any:
-        slot = self._woken(_encoded(key)), state_spec.name
+        slot = self._loaded(_encoded(key)), state_spec.name
         return _CELLS[type(state_spec)](self._state, slot, state_spec.coder, self._fetch)
 
     def get_timer(self, timer_spec: Any, key: Any, window: Any, timestamp: Any, pane: Any) -> Timer:
-        return Timer(self._state.timers, (self._woken(_encoded(key)), timer_spec.name), self._note)
+        return Timer(self._state.timers, (self._loaded(_encoded(key)), timer_spec.name), self._note)
 
     def list_timers(self) -> None:
         """Queues this step's timers that are due."""
@@ -253,20 +256,22 @@ class _Step(userstate.UserStateContext):
         """Makes each key drop the values of its deleted rows, for `--erase_within`, by a timer that is due `at`."""
         timer = userstate.TimerSpec.prefix + ERASE
         for key in {key for key, _ in self._state.cells} if timer in self._timer_specs else ():
-            self._state.timers[self._woken(key), timer] = at
-        if self.name == WINDOW_SHARDS:  # while one cell is unread, a busy shard's old file stays, with all its rows
+            self._state.timers[self._loaded(key), timer] = at
+        # A key's old file, with its deleted rows, stays for as long as one of its cells is only there. So load them.
+        if self.name == WINDOW_SHARDS:
             cells = self._state.cells
             cells |= {slot: self._fetch(slot) for slot, values in cells.items() if values == ON_SHELF}
 
     def end_retention(self, key: bytes) -> None:
         """Fires a key's timer for `--retain` now, which lets its window expire."""
-        if (slot := (self._woken(key), RETENTION)) in self._state.timers:
+        if (slot := (self._loaded(key), RETENTION)) in self._state.timers:
             self.fire(slot, self._state.timers[slot])
 
     def _note(self, at: int, slot: Slot) -> None:
+        """Queues a timer of this step, if it is due."""
         self._due_timers.note(self._timer_specs[slot[1].partition(TAG)[0]].time_domain, self._number, at, slot)
 
-    def _woken(self, key: bytes) -> bytes:
+    def _loaded(self, key: bytes) -> bytes:
         """Loads a key's state from the shelf if it is there, and returns the key."""
         if self._shelf:
             self._shelf.wake(self.name, key)

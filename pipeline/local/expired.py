@@ -1,7 +1,7 @@
 """Compares a local stream's two records of its expired windows, which are those that can no longer be amended.
 
-The state keeps a marker for each, in memory or on disk in the archive. The folder `.closed/` has a file for each, by
-which the reader rejects the window's late events.
+The state keeps a marker for each, in memory or on disk in the archive. The folder `.closed/` has a file for each (its
+mark), by which the reader rejects the window's late events. Windows are named here by their snapshots' folders.
 """
 
 from __future__ import annotations
@@ -60,12 +60,13 @@ def marked(output: str) -> Iterator[tuple[str | None, int]]:
 def _expired(archive: Archive, checkpoint: Checkpoint, windows: Windows, known: NDArray[np.uint64]) -> list[str]:
     """The folders of the expired windows. Those with a hash that is `known` may be left out."""
     ((name, freed),) = FREED_CELLS.items()
-    awake = checkpoint.states.get(OWN_WINDOWS, StepState()).cells
-    keys = [(OWN_WINDOWS, key) for (key, own), values in awake.items() if (own, values) == (name, freed)]
+    in_memory = checkpoint.states.get(OWN_WINDOWS, StepState()).cells
+    keys = [(OWN_WINDOWS, key) for (key, own), values in in_memory.items() if (own, values) == (name, freed)]
     keys += [key for key, cells in archive.beyond(known) if key[0] == OWN_WINDOWS and cells.get(name) == freed]
     return [*dict.fromkeys(_folder_of(key, windows) for key in keys)]
 
 
 def _folder_of(key: Key, windows: Windows) -> str:
+    """The snapshot folder of a window, from the key of its state."""
     name, start = json.loads(key[1])
     return folder_of(name, windows.starting_at(start))

@@ -1,4 +1,4 @@
-"""What the local loop needs of a source."""
+"""The interface through which a stream on one machine reads its source."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ class Feed(Protocol):
 
     @property
     def has_caught_up(self) -> bool:
-        """Whether it has given all that the source held when it was opened."""
+        """Whether the feed has delivered everything that the source held when the feed was opened."""
 
     def has_gone_back(self, saved_at: int) -> bool | None:
         """Whether the source knows of a checkpoint later than `saved_at`. None if the source does not answer."""

@@ -1,4 +1,4 @@
-"""Opens a job's source on this machine."""
+"""Opens the feed of a stream on one machine: the reader of its Kafka topic or Pub/Sub subscription."""
 
 from __future__ import annotations
 
@@ -34,9 +34,10 @@ def feed_opener(job: Job) -> Callable[[bytes | None], Feed]:
 
 
 def has_passed(stored_input: str, position: bytes, source: str, sequence: int) -> bool:
-    """Whether a feed at this position has read the batch that starts at the offset or count `sequence` of `source`.
+    """Whether a feed at this position has already read a certain batch.
 
-    `stored_input` is the run's input as `run.json` has it, which tells Kafka from Pub/Sub.
+    The batch is from the partition or subscription `source`, and starts at `sequence`: an offset in Kafka, or a count
+    of messages in Pub/Sub. `stored_input` is the run's input as `run.json` has it, which tells which of the two it is.
     """
     if stored_input.startswith("pubsub://"):
         return sequence < taken_at(position)

@@ -39,8 +39,8 @@ from sketchfit._snapshots.store import SnapshotStore
 from sketchfit._stream.settings import StreamSettings
 from transforms.elements import WindowSketch
 
-_SETTLING = 5 * SECOND  # after the last event of a backlog, until its amendments have been written
-_LONGEST_TURN = 1.0  # seconds
+_WAIT_AFTER_BACKLOG = 5 * SECOND  # time for the backlog's last amendments to be written
+_LONGEST_TURN = 1.0  # the seconds after which `replace_some` returns to the main loop
 
 _LOG = logging.getLogger(__name__)
 
@@ -50,7 +50,8 @@ def starting_point(
 ) -> Checkpoint:
     """The checkpoint to start from: the `last` one, in a new generation if the folder or the source is ahead of it.
 
-    `is_behind` says that the source knows of a later checkpoint than the `last`.
+    `resumes` says that `last` was loaded from the folder, and is not a new, empty checkpoint. `is_behind` says that the
+    source knows of a later checkpoint.
     """
     output, history = settings.output, settings.history
     commit, files = LastCommit.read_if_whole(output), Folder(output)
@@ -83,7 +84,7 @@ class GenerationSwitch:
 
     def replace_some(self) -> bool:
         """Replaces snapshots for up to a second, and returns whether it did any. Call it while the run is caught up."""
-        self._begins = self._begins or now() + _SETTLING
+        self._begins = self._begins or now() + _WAIT_AFTER_BACKLOG
         if now() < self._begins or not (self._work or self._machine.held or self._machine.last.rebuilding):
             return False
         self._work, deadline = self._work or self._replace_snapshots(), time.monotonic() + _LONGEST_TURN

@@ -18,6 +18,8 @@ _KIND = "held"
 
 
 class HeldSnapshots:
+    """The snapshots that wait to be written, at most one for each key and window."""
+
     def __init__(self, index: ShelfIndex) -> None:
         self._index, self._keys = index, {key for key in index.entries if key[0] == _KIND}
 

@@ -28,7 +28,7 @@ Key = tuple[str, bytes]
 FOREVER = 2**62
 """The `written` time of a file that is never to expire."""
 
-_FEW = 32  # a checkpoint may always hold this many entries itself
+_INLINE_ENTRIES = 32  # a checkpoint may always hold this many entries itself
 
 
 class Entry(NamedTuple):
@@ -42,6 +42,7 @@ class Entry(NamedTuple):
 
 
 _Listed = list[tuple[Key, Entry | None]]
+"""Entries as they are stored. None says that the key's file has been removed."""
 
 
 class ShelfIndex:
@@ -62,6 +63,7 @@ class ShelfIndex:
 
     @property
     def files(self) -> list[Entry]:
+        """Every file that the checkpoint needs, including the one that lists the older entries."""
         return [*self.entries.values(), *filter(None, [self._base])]
 
     @property
@@ -78,11 +80,13 @@ class ShelfIndex:
         self._unwanted.update(stamps)
 
     def read(self, entry: Entry) -> bytes:
+        """Reads a file. Raises `BrokenState` if it is missing or does not match its checksum."""
         if (data := self._files.read(entry.name)) is None or zlib.crc32(data) != entry.checksum:
             raise BrokenState.at(self._files.path(entry.name), GONE if data is None else CHANGED)
         return data
 
     def write(self, kind: str, data: bytes) -> Entry:
+        """Writes a new file whose name starts with `kind`. It is not in the index until its entry is `put` there."""
         self._files.write(name := f"{self._folder}/{kind}-{uuid.uuid4().hex[:16]}", data)
         return Entry(name, len(data), zlib.crc32(data), now())
 
@@ -97,7 +101,7 @@ class ShelfIndex:
 
     def encode(self) -> bytes:
         """The index as bytes for a checkpoint. If there are many recent entries, it first writes all to a file."""
-        if len(self._recent) > max(_FEW, 4 * math.isqrt(len(self.entries))):
+        if len(self._recent) > max(_INLINE_ENTRIES, 4 * math.isqrt(len(self.entries))):
             self._unwanted.update([self._base.name] if self._base else [])
             self._base, self._recent = self.write("index", msgspec.msgpack.encode([*self.entries.items()])), {}
         return msgspec.msgpack.encode((self._base, [*self._recent.items()]))

@@ -1,6 +1,7 @@
-"""The main loop of a local stream: poll the source, run the steps, save a checkpoint, and tell the source.
+"""The main loop of a local stream: poll the source, run the steps, save a checkpoint, and commit to the source.
 
-The feed is the source. The machine is the steps with their state, and its shelf keeps closed windows' state on disk.
+The feed is the source. The machine is the steps with their state. Its shelf keeps the state of closed windows on disk,
+and "clearing" is the move of that state from memory to disk, in the background.
 """
 
 from __future__ import annotations
@@ -27,8 +28,8 @@ from sketchfit._stream.settings import StreamSettings
 from transforms import metrics
 
 _POLL_SECONDS = 0.1
-_STOP_SECONDS = 90  # the deployments kill a stream after 120
-_CHECKPOINT_SECONDS = 2.0
+_STOP_SECONDS = 90  # how long a stop may take; the deployments in infra/ kill a stream after 120
+_CHECKPOINT_SECONDS = 2.0  # the usual pause between checkpoints
 _WORK_PER_CHECKPOINT = 10
 """The pause between checkpoints, as a multiple of the time that one takes, so saving takes about a tenth."""
 _WHILE_CLOSING, _WORK_WHILE_CLOSING = 5.0, 2
@@ -37,10 +38,11 @@ _WHILE_CLOSING, _WORK_WHILE_CLOSING = 5.0, 2
 _LOG = logging.getLogger(__name__)
 
 Opener = Callable[[bytes | None], Feed]
+"""A function that opens the source at a checkpoint's position, or at its beginning for None."""
 
 
 def run_stream(open_feed: Opener, graph: Graph, settings: StreamSettings, shape: Shape) -> None:
-    """Runs until Ctrl-C or SIGTERM."""
+    """Runs a stream, from its checkpoint if it has one, until Ctrl-C or SIGTERM."""
     with _stop_signals() as stop, ExitStack() as stack:
         if (loop := open_loop(open_feed, graph, settings, shape, stop, stack)) is None:
             return
@@ -75,17 +77,19 @@ def open_loop(
 class Loop:
     """Moves events from a feed through the steps, and makes checkpoints.
 
-    A step writes its snapshots and rejections before the checkpoint that covers it, and the source hears of a position
-    only after that. So whenever the process dies, the last checkpoint and a replay give the same result.
+    Snapshots and rejections are written before the checkpoint that covers their events, and the position is committed
+    to the source only after that. So if the process dies, resuming from the last checkpoint gives the same result.
     """
 
     def __init__(self, feed: Feed, machine: Machine, settings: StreamSettings, switch: GenerationSwitch) -> None:
         self.feed, self.machine, self._settings, self._switch = feed, machine, settings, switch
+        # About the last checkpoint: whether anything has changed since, how many messages the feed had received by
+        # then, when it ended, and how many seconds it took.
         self._changed, self._saved, self._ended, self._took = False, 0, 0.0, 0.0
-        self.checkpoint()  # pins where a first run starts
+        self.checkpoint()  # records where a first run starts, so that a restart begins there too
 
     def turn(self) -> None:
-        """Polls, steps and makes any checkpoint that is due. That takes a few seconds at most, however much waits."""
+        """Polls the feed once, runs the steps, and makes a checkpoint if one is due. It takes a few seconds at most."""
         feed, engine = self.feed, self.machine.engine
         if not self._changed:
             metrics.IN_PROCESS[metrics.SAVED_AT] = now()
@@ -117,7 +121,7 @@ class Loop:
 
 @contextmanager
 def _stop_signals() -> Iterator[threading.Event]:
-    """Handles SIGINT and SIGTERM, and gives an event that the first of them sets, to stop after this step.
+    """Handles SIGINT and SIGTERM. The first signal sets the yielded event, which asks the loop to stop.
 
     A second Ctrl-C stops at once, which is safe too. So does a watchdog, if a step hangs.
     """

@@ -1,8 +1,9 @@
-"""A local stream's steps with all of their state, as a checkpoint left it.
+"""Restores a local stream's steps and all of their state from a checkpoint, and saves them again.
 
-The shelf holds the state of closed windows on disk, and the archive holds a marker for each expired one. A part is some
-of a window's events that have yet to be added to it. Small windows share one key of state, called a shard, and an empty
-part with the mark `MOVES_OUT` tells a shard that a window has a key of its own instead.
+The shelf holds the state of closed windows on disk. The archive holds a marker for each expired window, which is one
+that can no longer be amended. A part is some of a window's events that have yet to be added to it. Small windows share
+one key of state, called a shard, and an empty part with the flag `MOVES_OUT` tells a shard that a window has a key of
+its own instead.
 
 ## Checks and damage
 
@@ -13,7 +14,7 @@ them:
 
 - **A damaged or lost `model.json`** is written again if its window gets another event, with a revision that is the time
   in milliseconds. Otherwise [restore or rebuild](docs/guides/recovery.md) it. Readers give a changed file the warning
-  `damaged`, and skip an unreadable one with a warning. Sorting or indenting the file is not damage.
+  `damaged`, and skip an unreadable one with a warning. Reordering or indenting the JSON is not damage.
 - **A damaged file in `.pilots/`** is replaced by another pilot, which can cost that window some precision. You may
   delete it.
 - **A damaged or lost file in `.closed/`** is written again at the next start. If an event for that window comes before
@@ -40,6 +41,7 @@ from pipeline.local.held import HeldSnapshots
 from pipeline.local.index import ShelfIndex
 from pipeline.local.shelf import Shelf
 from pipeline.local.state import OWN_WINDOWS, WINDOW_SHARDS
+from sketchfit._base.messages import counted
 from sketchfit._base.storage import Folder
 from sketchfit._base.times import BEGINNING, now
 from sketchfit._sketch.window_sum import Part
@@ -111,7 +113,8 @@ class Machine:
             return
         closed = ClosedWindows(self._output)
         if lost := [*expired.unmarked(self.archive, self.last, self._settings.windows, self._output)]:
-            _LOG.warning("%s had lost %d of its files, and they are back", Folder(self._output).path(CLOSED), len(lost))
+            path = Folder(self._output).path(CLOSED)
+            _LOG.warning("%s had lost %s, which the run writes again", path, counted(len(lost), "file"))
         for folder in lost:
             closed.close(folder, again=True)
 

@@ -61,7 +61,8 @@ def require_shelf_of_0_2(checkpoint: Checkpoint, output: str, has_window: Callab
 def unsharded_of_0_3(checkpoint: Checkpoint, shelved: Iterable[tuple[str, bytes]]) -> tuple[list[Key], list[Key]]:
     """Lists the open windows and the cumulative totals in a state of release 0.3 or earlier.
 
-    Each had a key of state to itself, and keeps it. New ones share theirs. `shelved` lists the keys that are on disk.
+    In those releases each had a key of Beam's state to itself, and it keeps that key, whereas new small ones share a
+    key. `shelved` lists the keys that are on disk, in `.retained/`.
     """
     keys = {*shelved, *((step, key) for step, state in checkpoint.states.items() for key, _ in state.cells)}
     windows = (msgspec.json.decode(key, type=Key) for step, key in keys if step == OWN_WINDOWS)

@@ -28,10 +28,10 @@ RETENTION = TimerSpec.prefix + stateful.RETENTION
 """The timer that ends `--retain`. Only a step that has it keeps its keys on the shelf."""
 
 _AWAKE = ""  # the name of the cell that marks a key as being in memory
-_LARGE = 4096  # bytes of a cell that stays in its file until it is read
+_LARGE_CELL_BYTES = 4096  # a larger cell stays in its file until it is read
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 1_000_000, 600_000_000  # microseconds between two searches for expired keys
 _CODEC = "snappy"  # faster than zstandard, and on a sketch nearly as good
-_WOKEN_AT_ONCE, _MOST_WOKEN = 200, 5000  # the usual and the greatest number of keys that expire in one step
+_USUALLY_EXPIRED, _MOST_EXPIRED = 200, 5000  # how many keys may expire in one bundle: usually, and at most
 _ALWAYS_WRITTEN = 100  # a checkpoint waits for this many keys' files, and leaves the others for later
 
 
@@ -43,11 +43,13 @@ class Shelf:
         self._writer = ThreadPoolExecutor(1)  # compressing and syncing go on beside the stream
         self._writing: Future[dict[Key, Entry | Cells]] | None = None
         self._hurry = threading.Event()
+        """Set when a checkpoint is waiting for the background writer."""
         self._leaving: dict[Key, StepState] = {}
+        """A copy of the state of each key that is being written. A key that is used meanwhile is taken out."""
         self._overdue: list[Key] = []
         self._next_sweep, self._is_check_due = 0, False
         self._newly_asleep = 0
-        """How many keys went to disk since `overdue` last ran. It gives as many more, so that expiry keeps up."""
+        """How many keys went to disk since `overdue` last ran. Its next batch is that much larger, to keep up."""
         for step, state in states.items():
             for (key, _), values in state.cells.items():
                 if values == ON_SHELF and (step, key) not in index.entries:
@@ -61,7 +63,7 @@ class Shelf:
             if (step, key) in self._index.entries:
                 state.timers |= (stored := self._read(step, key)).timers
                 for slot, values in stored.cells.items():
-                    state.cells[slot] = ON_SHELF if sum(map(len, values)) > _LARGE else values
+                    state.cells[slot] = ON_SHELF if sum(map(len, values)) > _LARGE_CELL_BYTES else values
             else:
                 state.cells |= {(key, name): [*own] for name, own in (self._archive.get((step, key)) or {}).items()}
             state.cells[key, _AWAKE] = [b""]
@@ -76,7 +78,7 @@ class Shelf:
         return self._read(step, slot[0]).cells[slot]
 
     def start_clearing(self) -> None:
-        """Starts writing the keys that wait only for the end of retention. Call it just after a checkpoint."""
+        """Starts saving the keys that have no timer but that of `--retain`. Call it just after a checkpoint."""
         for step, state in self._states.items():
             busy = {key for key, name in state.timers if name != RETENTION}
             idle = {key: StepState() for key, name in state.cells if name == _AWAKE and key not in busy}
@@ -113,7 +115,8 @@ class Shelf:
         if self._is_check_due:  # only now, when no file is being written
             self._index.require_whole()
             self._is_check_due = False
-        for step, state in self._states.items():  # the file of a busy key would keep the rows deleted since
+        # Drop the file of each key that is wholly in memory, or rows that were deleted since would stay on disk.
+        for step, state in self._states.items():
             unread = {key for (key, _), values in state.cells.items() if values == ON_SHELF}
             for key in [key for key, name in state.cells if name == _AWAKE and key not in unread]:
                 self._index.put((step, key), None)
@@ -134,7 +137,7 @@ class Shelf:
                 key for key, entry in entries if entry.written + self._retain <= present and key[0] in self._states
             ]
             self._next_sweep = present + min(max(self._retain // 10, _SHORTEST_PAUSE), _LONGEST_PAUSE)
-        count, self._newly_asleep = min(_WOKEN_AT_ONCE + self._newly_asleep, _MOST_WOKEN), 0
+        count, self._newly_asleep = min(_USUALLY_EXPIRED + self._newly_asleep, _MOST_EXPIRED), 0
         some, self._overdue = self._overdue[:count], self._overdue[count:]
         return ((step, key) for step, key in some if (key, _AWAKE) not in self._states[step].cells)
 
@@ -143,11 +146,11 @@ class Shelf:
         self._writer.shutdown()
 
     def _write_all(self, leaving: dict[Key, StepState]) -> dict[Key, Entry | Cells]:
-        """Each key's new file, or the cells that belong in the archive."""
+        """Writes idle keys' files in the background. Returns each key's file, or its cells if it is to be archived."""
         written: dict[Key, Entry | Cells] = {}
         files = 0
         for (step, key), own in leaving.items():
-            if not own.timers and all(0 < sum(map(len, values)) <= _LARGE for values in own.cells.values()):
+            if not own.timers and all(0 < sum(map(len, values)) <= _LARGE_CELL_BYTES for values in own.cells.values()):
                 written[step, key] = {name: values for (_, name), values in own.cells.items()}
             elif (files := files + 1) <= _ALWAYS_WRITTEN or not self._hurry.is_set():
                 cells = {slot: values or self.fetch(step, slot) for slot, values in own.cells.items()}

@@ -1,7 +1,7 @@
-"""The state of a stream's steps as an Avro file, with a record for each stored value (a cell) and each timer.
+"""Stores the state of a stream's steps as an Avro file, with one record (a slot) for each Beam state or timer.
 
-The checkpoint has this format, and so have the files of closed windows in `.retained/` (the shelf).
-From format 3 on, a trailer follows with a checksum of all that is before it.
+The checkpoint has this format, and so have the files of closed windows in `.retained/`. From format 3 on, the Avro data
+is followed by a trailer with its checksum.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from sketchfit._base.errors import SketchfitError
 from sketchfit._base.integrity import CHANGED, BrokenState, ChecksumWriter
 
 FORMAT_VERSION = 4
-"""The format of these files. It is 4 because release 0.3 would overlook the windows in shards and in the archive."""
+"""The version of this format. Release 0.3 must refuse version 4, since it would not find all of the windows in it."""
 
 _SCHEMA = fastavro.parse_schema(
     {
@@ -51,7 +51,7 @@ def write_slots(file: BinaryIO, states: Mapping[str, StepState], codec: str = "n
 
 
 def decode_slots(data: bytes, path: str) -> tuple[dict[str, StepState], dict[str, str]]:
-    """Each step's state, and what else was written with it."""
+    """Decodes a file into each step's state and the file's metadata. `path` names the file in errors."""
     states: dict[str, StepState] = {}
     if has_trailer := data.endswith(_MAGIC):
         data, trailer = data[: -_TRAILER.size], data[-_TRAILER.size :]

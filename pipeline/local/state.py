@@ -26,6 +26,8 @@ def step_name(label: str) -> str:
 
 
 class _Unencoded(NamedTuple):
+    """A value that is kept as an object until the next checkpoint, with the coder that will then encode it."""
+
     value: Any
     coder: Any
 
@@ -39,6 +41,7 @@ class StepState:
     timers: dict[Slot, int] = field(default_factory=dict)
     """When each fires, in microseconds."""
     unencoded: set[Slot] = field(default_factory=set)
+    """The cells that may hold values which are not bytes yet."""
 
     def encode(self) -> None:
         """Encodes the values that were kept as objects to save time, so that every cell holds only bytes."""
@@ -50,6 +53,8 @@ class StepState:
 
 @dataclass(slots=True)
 class _Cell:
+    """The base of Beam's kinds of state. `_fetch` loads the cell's values if they are only on disk."""
+
     _state: StepState
     _slot: Slot
     _coder: Any

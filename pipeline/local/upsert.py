@@ -1,4 +1,7 @@
-"""`--upsert` on one machine: a feed whose rows are on disk, and whose position names their files."""
+"""Implements `--upsert` for a stream on one machine, by wrapping its source (its feed).
+
+Each id's last row is stored on disk, in `.rows/`. The feed's position, which a checkpoint saves, names those files.
+"""
 
 from __future__ import annotations
 
@@ -18,6 +21,8 @@ from transforms.io.upsert import Changes, Upserter
 
 
 class _UpsertPosition(msgspec.Struct):
+    """The wrapped feed's own position, and the files that hold the stored rows at that position."""
+
     source: bytes | None = None
     files: list[str] = []
 

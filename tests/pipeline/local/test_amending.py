@@ -69,7 +69,7 @@ def test_the_checkpoint_holds_no_closed_window_and_an_amendment_loads_only_its_o
 
 def test_a_deleted_row_leaves_the_file_of_a_shard_that_stays_busy(tmp_path, clock, monkeypatch):
     monkeypatch.setattr("sketchfit._stream.shard._PAGE_BYTES", 1000)
-    monkeypatch.setattr("pipeline.local.shelf._LARGE", 1000)
+    monkeypatch.setattr("pipeline.local.shelf._LARGE_CELL_BYTES", 1000)
     flags = "--window=1m", "--key_field=", "--idle_timeout=1d", "--erase_within=10m"
     secret, first = row(-1, 0) | {"x1": 1234.56789}, (-START // 60) % 16
     rows = [

@@ -66,7 +66,7 @@ def test_a_lost_file_of_closed_is_noticed_and_written_again(stream, lost, capsys
         ).unlink()
     assert run("verify", stream.output) == 1 and ".closed has lost" in capsys.readouterr().err
     stream.start().send(row(-100 - at, 1) | {"shop": f"s{at}"} for at in range(2)).settle()
-    assert "they are back" in caplog.text and run("verify", stream.output) == 0
+    assert "which the run writes again" in caplog.text and run("verify", stream.output) == 0
     assert [each["code"] for each in rejections(stream.output)].count("late") == 2
     assert before.items() <= digests(stream.output).items()
 
