@@ -44,14 +44,17 @@ def main(argv: Sequence[str] | None = None, program: str = PROGRAM) -> int:
     except KeyboardInterrupt:
         tell_failure("interrupted")
         return 1
-    except BrokenPipeError:  # the reader has had enough, as `head` does
+    except BrokenPipeError:  # the program that reads our output has stopped, as `head` does
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     return 0
 
 
 def _dispatch(argv: list[str], program: str, owns_process: bool) -> None:
-    """Starts a run or a subcommand. It imports only what that needs, since Beam alone takes a second."""
+    """Starts a run or a subcommand. It imports only what that needs, since Beam alone takes a second.
+
+    `owns_process` says that we were started as a program and not called from Python, so we may change global settings.
+    """
     if not argv or argv[0].startswith("-"):
         with importing():
             from pipeline.options.run import parse_options

@@ -12,7 +12,7 @@ from typing import Any
 from apache_beam.options.pipeline_options import FlinkRunnerOptions, GoogleCloudOptions, PipelineOptions
 from apache_beam.portability.api import beam_job_api_pb2
 
-_SECONDS = 5
+_SECONDS = 5  # the timeout of each request
 
 
 def job_name_for(output: str) -> str:
@@ -22,7 +22,7 @@ def job_name_for(output: str) -> str:
 
 
 def about_job(options: PipelineOptions, result: Any) -> str:
-    """A sentence with the name of a job that Flink has, and with its id if Flink's REST API answers."""
+    """A sentence for the user with a submitted job's name in Flink, and its id if Flink's REST API answers."""
     name = options.view_as(GoogleCloudOptions).job_name
     with suppress(Exception):  # the job runs all the same, whatever keeps these servers from answering
         if address := _rest_address(options, result):
@@ -37,7 +37,7 @@ def about_job(options: PipelineOptions, result: Any) -> str:
 def _rest_address(options: PipelineOptions, result: Any) -> str | None:
     """The address to which the job server has sent the job, or None if it runs Flink within itself."""
     master = options.view_as(FlinkRunnerOptions).flink_master
-    if master == "[auto]":  # which leaves it to the job server
+    if master == "[auto]":  # the job server chose the address, so we ask it
         jobs = result._job_service.GetJobs(beam_job_api_pb2.GetJobsRequest(), timeout=_SECONDS).job_info
         master = next(job for job in jobs if job.job_id == result._job_id).pipeline_options[
             "beam:option:flink_master:v1"

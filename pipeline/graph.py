@@ -1,7 +1,8 @@
 """Builds a job's Beam graph: read, sketch, fit, write. Only the reading depends on the runner.
 
-Two options add steps. With `--precise`, files are read in several passes, each of which uses the last one's models (the
-pilots) to sample better. With `--shrink_keys`, a step learns each window's prior, which is how the keys' models vary.
+Two options add steps. With `--precise`, files are read in several passes, and each pass uses the models of the pass
+before (the pilots) to decide which rows to sample. With `--shrink_keys`, a step learns each window's prior: the mean
+and the spread of the keys' coefficients, by which each key's model is drawn towards the others.
 
 ## Threads and processes
 
@@ -12,10 +13,10 @@ another.
 
 Small windows are fitted many at a time. These kinds are fitted one at a time, which takes about ten times as long:
 
-- l1, quantile and Tweedie loss; offsets, the lasso, `--standardize`, the variance penalty and the paper's estimator
-- errors by cluster, and absorbed effects
+- l1, quantile and Tweedie loss; offsets, the lasso, `--standardize`, `--variance_penalty` and `--estimator paper`
+- models with `--cluster_field` or `--absorb`
 - more than 40 features, or fewer than three rows for each coefficient
-- separable classes and collinear features, such as a level without rows
+- separable classes and collinear features, such as a category without rows
 """
 
 from __future__ import annotations
@@ -58,7 +59,11 @@ from transforms.write import WriteSnapshots
 
 
 def pipeline_of(job: Job, rerun: bool = False) -> beam.Pipeline:
-    """A job's pipeline. A `rerun` of files also removes the snapshots of windows that they no longer hold."""
+    """Builds a job's Beam pipeline.
+
+    A `rerun` reads files into a folder that has earlier results, and removes the snapshots that it does not write
+    again.
+    """
     try:
         pipeline = beam.Pipeline(options=job.runner.options)
         events = pipeline | "Read" >> _source(job)
@@ -104,6 +109,7 @@ class EventsToSnapshots(beam.PTransform):
         if stream:  # a cumulative window is evaluated with the sketch that was saved just before
             helpers = 0 if stream.windows.cumulative else cores - 1
             return EventsToSnapshots.of_stream(options, stream, write, publish, helpers)
+        # Helper processes write the snapshots, and others fit small windows.
         writers = cores // 2 if Folder(job.output).is_local and not rerun else 0
         context = FitContext(job.pilots, processes=cores - 1, has_spare_core=cores - 1 > writers)
         write = replace(write, _processes=writers)
@@ -115,10 +121,11 @@ class EventsToSnapshots(beam.PTransform):
         run: RunRecord, stream: StreamSettings, write: WriteSnapshots, publish: PublishFn | None, helpers: int = 0
     ) -> EventsToSnapshots:
         """The steps for a stream. `helpers` is how many extra processes may fit small windows."""
-        can_evaluate = write.save_sketch or not stream.windows.cumulative  # it subtracts the last saved sketch
+        # A cumulative window is evaluated on its new rows, which are found by subtracting the last saved sketch.
+        can_evaluate = write.save_sketch or not stream.windows.cumulative
         earlier = EarlierModels(stream.output, stream.windows) if can_evaluate else None
         fit = FitModels(run.fit, _context=FitContext(stream.pilots, earlier, helpers))
-        # A revision that has been published must never be given out again, so that snapshot is synced at once.
+        # A published revision number must never be used again after a crash, so such snapshots are synced at once.
         write = replace(write, _generation=stream.generation, _can_wait=not publish)
         write = replace(write, _recounts=stream.upserts and stream.local)
         write = replace(write, _one_by_one=stream.windows.cumulative and write.save_sketch)  # the next fit reads it
@@ -131,7 +138,7 @@ class EventsToSnapshots(beam.PTransform):
             if isinstance(sketches, tuple):
                 sketches |= "AllSketches" >> beam.Flatten().with_output_types(WindowSketch)
             sketches |= "Priors" >> self.priors
-        if isinstance(sketches, tuple):  # one for each pass
+        if isinstance(sketches, tuple):  # a collection of sketches for each pass over the files
             written = [each | f"Fit{n}" >> fit | f"Write{n}" >> self.write for n, each in enumerate(sketches, 1)]
             documents = written | "AllPasses" >> beam.Flatten()
         else:
@@ -154,6 +161,7 @@ def _sketch_files(job: Job) -> beam.PTransform:
 
 
 def _source(job: Job) -> beam.PTransform:
+    """The step that reads the job's events from files, Kafka or Pub/Sub."""
     if isinstance(job.source, FilePlan):
         scratch = job.output if job.runner.threads and Folder(job.output).is_local else None
         return ReadFiles(job.source, job.output, job.options.passes > 1, job.options.max_rejected_share, scratch)
@@ -166,9 +174,9 @@ def _source(job: Job) -> beam.PTransform:
 
 
 def _finish(written: Iterable[str], output: str, rerun: bool) -> None:
-    """Marks the output folder as finished. After a rerun, it first removes the snapshots that were not written."""
+    """Marks the output folder as finished. After a rerun, it first removes the snapshots not among the `written`."""
     kept = set(written)
-    if rerun and kept:  # a run that wrote nothing has failed, and must not cost the last results
+    if rerun and kept:  # a run that wrote nothing has failed, so the earlier results must stay
         metrics.REMOVED.inc(SnapshotStore(output).remove_all_but(kept))
     if kept or not rerun:
         mark_finished(Folder(output))

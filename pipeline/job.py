@@ -39,8 +39,8 @@ from transforms.io.address import Address, KafkaAddress, PubSubAddress, parse_ad
 from transforms.io.kafka.client import KafkaConnection
 from transforms.io.kafka.source import KafkaSource
 
-_SHARES_PER_WORKER = 4
-"""The default of `--fanout`. A busy key's partial sums go to workers by hash, so it takes several to reach each one."""
+_FANOUT_PER_WORKER = 4
+"""Sets the default of `--fanout`. Partial sums go to workers by hash, so one each would leave some workers idle."""
 
 
 @dataclass(frozen=True)
@@ -48,11 +48,12 @@ class Job:
     """All that a run needs: its options, runner, source and output."""
 
     options: RunOptions
-    """The options, completed from the input files, as with the features that were not named."""
+    """The options, with what was found in the input files filled in, such as the features if none were named."""
     runner: Runner
     source: FilePlan | KafkaSource | PubSubAddress
     output: str
     stream: StreamSettings | None
+    """The settings of a stream, or None for a run on files."""
     publish_to: Address | None
     pilots: GivenPilots | EarlierPilots | None
 
@@ -74,7 +75,7 @@ def make_job(options: RunOptions, beam_flags: Sequence[str], demo_file: str | No
     if not options.output or parse_address(options.output, "topics"):
         raise InputError("--output must be a folder; --publish_to sends snapshots to a topic")
     if options.metrics_port and not runner.in_process:
-        raise InputError("--metrics_port is for a run in this process: a cluster shows the metrics as Beam's own")
+        raise InputError("--metrics_port is for a run in this process: a cluster reports Beam metrics instead")
     source: FilePlan | KafkaSource | PubSubAddress
     output, stream = located(options.output), None
     if runner.kind == FLINK and not (named := runner.options.view_as(GoogleCloudOptions)).job_name:
@@ -96,7 +97,7 @@ def make_job(options: RunOptions, beam_flags: Sequence[str], demo_file: str | No
         pilots = pilot_from_sample(source, options.shape, options.fit)
     if address:
         more: dict[str, Any] = {
-            "fanout": options.fanout or _SHARES_PER_WORKER * max(runner.workers, 2),
+            "fanout": options.fanout or _FANOUT_PER_WORKER * max(runner.workers, 2),
             "pilots": pilots,
         }
         more["history_files"] = _history_files(options)
@@ -120,8 +121,11 @@ def located(path: str) -> str:
 
 
 def pilots_of(run: RunRecord, output: str, local: bool, resumes: bool) -> GivenPilots | EarlierPilots | None:
-    """Where a run's pilots come from: a stream's earlier windows, the output named by `--pilot`, or nowhere."""
-    require_options_for(shape := run.shape, run.fit)  # its size is checked here too, before anything is written
+    """Where a run's pilots come from: a stream's earlier windows, the output named by `--pilot`, or nowhere.
+
+    A stream that `resumes` uses the copy of the named pilots that it saved in its own `output`, if there is one.
+    """
+    require_options_for(shape := run.shape, run.fit)  # refuses unfit options before anything is written
     if run.pilot == AUTO and run.windows:
         return EarlierPilots(output, shape, run.fit, run.windows, run.timing.retain, 0 if local else RIVALRY)
     if not run.pilot or not run.spec:
@@ -132,7 +136,10 @@ def pilots_of(run: RunRecord, output: str, local: bool, resumes: bool) -> GivenP
 
 
 def _plan(pattern: str, options: RunOptions, output: str) -> FilePlan:
-    """Plans the files' splits, and finds the knots and levels that the options leave open."""
+    """Plans how the files are split for reading, and scans them for what the options leave open.
+
+    That is the knots (cut points) of bins and splines, and the levels (categories) of `--categorical` columns.
+    """
     plan = plan_files(pattern, options.spec, exclude=output)
     resolve = partial(resolve_all, scratch=None)
     knots = {factor.text: find_knots(plan, factor, resolve) for factor in plan.spec.feature_encoding.unfound}
@@ -142,6 +149,7 @@ def _plan(pattern: str, options: RunOptions, output: str) -> FilePlan:
     if found:
         levels = dict(spec.categorical) | {name: own.levels for name, own in found.items()}
         plan = plan_files(pattern, replace(spec, categorical=levels), exclude=output)
+    # A category whose rows are all deleted is read as the first level, where its inserts and deletes cancel.
     if gone := {name: (own.gone, own.levels[0]) for name, own in found.items() if own.gone}:
         plan = replace(plan, splits=[replace(split, gone_levels=gone) for split in plan.splits])
     return replace(

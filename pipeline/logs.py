@@ -23,7 +23,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
 
-_SAID = logging.getLogger("sketchfit.run")
+_RUN_LOG = logging.getLogger("sketchfit.run")
 
 
 class _Text(logging.Formatter):
@@ -38,8 +38,10 @@ class _Json(logging.Formatter):
 
 
 class _Handler(logging.StreamHandler):
+    """Writes to whatever `sys.stderr` is at the time of each record."""
+
     def emit(self, record: logging.LogRecord) -> None:
-        self.stream = sys.stderr  # which may have been replaced since the handler was made
+        self.stream = sys.stderr
         super().emit(record)
 
 
@@ -60,7 +62,7 @@ def set_up_logging(verbose: bool = False, as_json: bool = False) -> None:
 
 @contextmanager
 def last_warning_of(logger: logging.Logger) -> Iterator[deque[str]]:
-    """Keeps the last warning that this logger gives in this process, without those of its children."""
+    """Records this logger's latest warning in a deque of at most one item. Its child loggers are not watched."""
     last = deque[str](maxlen=1)
 
     def keep(record: logging.LogRecord) -> bool:
@@ -76,12 +78,13 @@ def last_warning_of(logger: logging.Logger) -> Iterator[deque[str]]:
 
 
 def is_json() -> bool:
+    """Whether the log is written as JSON, by `--log_format json`."""
     return isinstance(_HANDLER.formatter, _Json)
 
 
 def log(message: str, level: int = logging.INFO) -> None:
     """Writes a line to the log, whatever the loggers' levels are."""
-    _HANDLER.handle(_SAID.makeRecord(_SAID.name, level, "", 0, message, (), None))
+    _HANDLER.handle(_RUN_LOG.makeRecord(_RUN_LOG.name, level, "", 0, message, (), None))
 
 
 def tell(message: str) -> None:
@@ -93,6 +96,7 @@ def tell(message: str) -> None:
 
 
 def tell_failure(message: str) -> None:
+    """Prints an error on standard error, or logs it if the log is JSON."""
     if is_json():
         log(message, logging.ERROR)
     else:

@@ -1,4 +1,4 @@
-"""`--metrics_port`: the metrics of the steps in this process, for Prometheus, and the run's health.
+"""Serves `--metrics_port`: the metrics of the steps in this process, for Prometheus, and two health checks.
 
 ## Metrics
 
@@ -48,15 +48,15 @@ def definitions() -> dict[str, Definition]:
     """Every metric of ours on `/metrics`, by its name without the prefix."""
     scored = f"of the `fitted` model and of the `constant` on the next window, for the first {metrics.MOST_KEYS}"
     return {
-        **{_in_seconds(name): Definition(*about) for name, about in metrics.KINDS.items()},
+        **{_prometheus_name(name): Definition(*about) for name, about in metrics.KINDS.items()},
         **{
             f"next_{each}": Definition("gauge", f"The latest `{each}` {scored} keys", ("key", "model"))
             for each in FIGURES
         },
         "rejections": Definition("counter", "Rejected events", ("code",)),
         "warnings": Definition("counter", "Warnings of the snapshots written", ("code",)),
-        "lag_messages": Definition("gauge", "Messages that wait in Kafka", ("partition",)),
-        "checkpoint_age_seconds": Definition("gauge", "How long ago all that was read was saved. It is near 0 if idle"),
+        "lag_messages": Definition("gauge", "Messages in Kafka that have not been read yet", ("partition",)),
+        "checkpoint_age_seconds": Definition("gauge", "Time since the checkpoint was up to date. Near 0 when idle"),
         "healthy": Definition("gauge", "1 while `/healthz` answers 200"),
         "disk_bytes": Definition("gauge", "The size of `.checkpoint`, `.retained/` and `rejected/`", ("part",)),
         "disk_free_bytes": Definition("gauge", "Free space on the disk of a local output folder"),
@@ -86,23 +86,25 @@ def serving(address: str, output: str) -> Iterator[None]:
         server.server_close()
 
 
-def _hanging() -> str | None:
+def _why_not_live() -> str | None:
     """Why `/livez` fails, or None."""
     return metrics.unsaved_for(STALLED_SECONDS)
 
 
-def _unhealthy() -> str | None:
+def _why_unhealthy() -> str | None:
     """Why `/healthz` fails, or None."""
     away = "the source does not answer" if metrics.IN_PROCESS.get("source_up") == 0 else None
     return metrics.unsaved_for(metrics.SLOW_SAVE_SECONDS) or away or "; ".join(metrics.STALLS.copy().values()) or None
 
 
-def _application(of_metrics: Callable[..., Any]) -> Callable[..., Any]:
+def _application(metrics_app: Callable[..., Any]) -> Callable[..., Any]:
+    """The WSGI application that answers the health checks, and passes `/metrics` on to Prometheus's own."""
+
     def answer(request: dict[str, Any], start: Callable[..., Any]) -> Iterable[bytes]:
         if request["PATH_INFO"] == "/metrics":
-            return of_metrics(request, start)
+            return metrics_app(request, start)
         status, text = "404 Not Found", "there are /metrics, /healthz and /livez"
-        if check := {"/healthz": _unhealthy, "/livez": _hanging}.get(request["PATH_INFO"]):
+        if check := {"/healthz": _why_unhealthy, "/livez": _why_not_live}.get(request["PATH_INFO"]):
             status, text = ("503 Service Unavailable", fault) if (fault := check()) else ("200 OK", "ok")
         start(status, [("Content-Type", "text/plain")])
         return [f"{text}\n".encode()]
@@ -132,11 +134,12 @@ class _Collector(Collector):
         for name, (kind, meaning, labels) in definitions().items():
             family = CounterMetricFamily if kind == "counter" else GaugeMetricFamily
             families[name] = family(f"sketchfit_{name}", meaning, labels=labels)
-        for name, labels_values, value in (*_of_steps(), *_of_evaluations(), *self._of_disk()):
+        for name, labels_values, value in (*_step_samples(), *_evaluation_samples(), *self._disk_samples()):
             families[name].add_metric(labels_values, value)
         yield from families.values()
 
-    def _of_disk(self) -> Iterator[_Sample]:
+    def _disk_samples(self) -> Iterator[_Sample]:
+        """The sizes of the state and of the rejections in the output folder, and the free space on its disk."""
         with suppress(SketchfitError, OSError):  # the run itself reports a folder that fails
             if time.monotonic() >= self._listing_due:
                 self._rejected_bytes = sum(stamp.size for stamp in self._files.listing(REJECTED).values())
@@ -148,29 +151,29 @@ class _Collector(Collector):
                 yield "disk_free_bytes", [], shutil.disk_usage(self._files.root).free
 
 
-def _of_steps() -> Iterator[_Sample]:
+def _step_samples() -> Iterator[_Sample]:
     """What the steps in this process have counted, and their health. A gauge that was never set is left out."""
     counts = metrics.IN_PROCESS.copy()
     for name, (kind, _) in metrics.KINDS.items():
         if kind == "counter" or name in counts:
-            yield _in_seconds(name), [], counts[name] / 1000 if name.endswith("_ms") else counts[name]
+            yield _prometheus_name(name), [], counts[name] / 1000 if name.endswith("_ms") else counts[name]
     for prefix in (metrics.BY_CODE, metrics.BY_WARNING):
         for name in sorted(name for name in counts if name.startswith(prefix)):
             yield prefix.rstrip("_"), [name.removeprefix(prefix)], counts[name]
     yield from (("lag_messages", [partition], lag) for partition, lag in sorted(metrics.LAG.copy().items()))
     if (age := metrics.checkpoint_age()) is not None:
         yield "checkpoint_age_seconds", [], age
-    yield "healthy", [], not _unhealthy()
+    yield "healthy", [], not _why_unhealthy()
 
 
-def _of_evaluations() -> Iterator[_Sample]:
-    """The scores on each key's latest closed window, of the model before it and of a constant."""
+def _evaluation_samples() -> Iterator[_Sample]:
+    """How well each key's previous model, and a constant, predicted that key's latest closed window."""
     for key, (_, evaluation) in metrics.EVALUATED.copy().items():
         for model, figures in (("fitted", evaluation), ("constant", evaluation["constant"] or {})):
             known = (name for name in FIGURES if figures.get(name) is not None)
             yield from ((f"next_{name}", [key or "", model], figures[name]) for name in known)
 
 
-def _in_seconds(name: str) -> str:
+def _prometheus_name(name: str) -> str:
     """A Beam metric's name for Prometheus, whose times are in seconds."""
     return f"{name.removesuffix('_ms')}_seconds" if name.endswith("_ms") else name

@@ -14,8 +14,8 @@ every setting that affects the snapshots, and a later run into the folder compar
 snapshots, rejections, gaps and a stream's state, and no other file.
 
 A run on files, or a `merge`, replaces its snapshots one by one, and keeps a file `.running` in the folder until it has
-ended. Meanwhile `verify` fails, `replay` refuses, and readers warn of `unfinished_run`, which a sum of the folder's
-sketches keeps as `input_gap`. If the run was killed or has failed, run it again.
+ended. Meanwhile `verify` fails, `replay` refuses, and readers warn of `unfinished_run`. A sum that is made of the
+folder's sketches in that time gets the warning `input_gap`. If the run was killed or has failed, run it again.
 """
 
 from __future__ import annotations
@@ -62,8 +62,9 @@ class Claim:
     """An output folder that no other run can write to. Nothing in it changes before `take`."""
 
     earlier: RunRecord | None
-    """The record of the run before, if a stream goes on from it."""
+    """The earlier run's `run.json`, if this is a stream that resumes it."""
     has_results: bool
+    """Whether the folder holds snapshots or a stream's state."""
     take: Callable[[], None]
     """Makes the folder ready: deletes what is stale or to be overwritten, and writes `run.json`."""
 
@@ -72,7 +73,8 @@ class Claim:
 def claim_output(output: str, record: RunRecord, overwrite: bool, publishes: bool = False) -> Iterator[Claim]:
     """Locks the output folder, and refuses one that holds results of other settings. It deletes only our own files.
 
-    A stream, or a run that `publishes`, gets an identity. Other runs must give the same bytes for the same input.
+    A stream, or a run that `publishes`, gets a unique run id in `run.json`. Other runs get none, because they must
+    write the same bytes for the same input.
     """
     files = Folder(output, durable=True)
     with hold_output(files):
@@ -80,10 +82,10 @@ def claim_output(output: str, record: RunRecord, overwrite: bool, publishes: boo
         results = [name for name in names if _is_state(name) or SNAPSHOT_FILE.fullmatch(name)]
         settings, streaming = record.settings(), record.streaming
         if earlier and not streaming:
-            earlier = _as_found_now(earlier, settings)
+            earlier = _with_current_findings(earlier, settings)
         if results and streaming and not overwrite and has_changed(files.read(RUN) or b""):
             _LOG.warning("%s %s. The run goes on only if its options are those in that file", files.path(RUN), CHANGED)
-        if (other := _why_other(earlier, settings, streaming)) and results and not overwrite:
+        if (other := _how_settings_differ(earlier, settings, streaming)) and results and not overwrite:
             raise InputError(f"{output} holds results {other}: {_remedy(earlier, settings)}")
 
         run = read_run(files) if results and earlier and not overwrite else None
@@ -109,13 +111,17 @@ def claim_output(output: str, record: RunRecord, overwrite: bool, publishes: boo
 
 @contextmanager
 def hold_output(files: Folder, beside_a_job: bool = False) -> Iterator[None]:
-    """Keeps other runs, or only other replays, out of a local folder. It completes a replay that was cut short."""
+    """Locks a local folder against other runs, and completes any `replay` that was interrupted there.
+
+    `beside_a_job` is for a replay while a cluster's job runs: it locks out only other replays.
+    """
     with _locked(files.path(REPLAYS) if beside_a_job else files.root) if files.is_local else nullcontext():
         Staging(files).complete()
         yield
 
 
 def _is_state(name: str) -> bool:
+    """Whether a file in the output folder is part of a stream's state, or is one of its records of lost events."""
     is_gap = bool(re.fullmatch(rf"{GAPS}/[0-9a-f]{{16}}\.json", name))  # a user may have a folder of that name
     return is_gap or name.partition("/")[0] in (
         CHECKPOINT,
@@ -129,10 +135,11 @@ def _is_state(name: str) -> bool:
     )
 
 
-def _as_found_now(earlier: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
-    """The earlier settings, with what was found in the files (format, levels, knots) replaced by today's findings.
+def _with_current_findings(earlier: dict[str, Any], settings: dict[str, Any]) -> dict[str, Any]:
+    """The earlier settings, with the values that are detected from the files replaced by this run's.
 
-    Those are no choice of the user's, and may change with the files or with the release.
+    Those are the format, the categories (levels), and the cut points (knots) of bins and splines. The user did not
+    choose them, and they may change with the files or with the release, so they must not count as a difference.
     """
     if earlier.get("format") == "auto":
         earlier = earlier | {"format": settings.get("format")}
@@ -144,7 +151,7 @@ def _as_found_now(earlier: dict[str, Any], settings: dict[str, Any]) -> dict[str
     return earlier
 
 
-def _why_other(earlier: dict[str, Any] | None, settings: dict[str, Any], streaming: bool) -> str | None:
+def _how_settings_differ(earlier: dict[str, Any] | None, settings: dict[str, Any], streaming: bool) -> str | None:
     """How the folder's results differ from this run's, as the end of a sentence, or None if they do not."""
     if earlier is None:
         return "of unknown settings"
@@ -153,15 +160,16 @@ def _why_other(earlier: dict[str, Any] | None, settings: dict[str, Any], streami
 
 
 def _remedy(earlier: dict[str, Any] | None, settings: dict[str, Any]) -> str:
+    """The advice that ends the error about a folder with other settings. Only a stream stores `allowed_lateness`."""
     if earlier is None or "allowed_lateness" not in earlier:
         return "choose another --output, or pass --overwrite"
     if earlier.get("input") != settings.get("input"):
         return "they are a stream's, and may be all that is left of its events, so choose another --output"
     source = "a subscription of its own" if earlier["input"].startswith("pubsub://") else "the same topic"
     return (
-        "its sketches depend on them. Resume this stream as it was, and start a second one with the new options, "
-        f"another --output and {source}. Give it the events that the source no longer holds as --history, and stop "
-        "the first when the second has caught up"
+        "the stream's sketches depend on those. Resume this stream as it was, and start a second one with the new "
+        f"options, another --output and {source}. Give it the events that the source no longer holds as --history, "
+        "and stop the first when the second has caught up"
     )
 
 

@@ -1,4 +1,7 @@
-"""Finds a mistake before anything is deleted, and before a job is submitted, because a cluster would only retry it."""
+"""Checks a job's servers and input before anything is deleted or submitted.
+
+A cluster would retry a job that has such a mistake again and again.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +31,7 @@ from transforms.io.pubsub.reader import check_subscription
 from transforms.rejections.share import FirstLabels
 
 JOB_SERVER_BEAM = "2.77.0"
-"""The version of the job servers in infra/. A job server does not tell its own."""
+"""The Beam version of the job servers in infra/. A job server cannot be asked for its version."""
 
 _LOG = logging.getLogger(__name__)
 
@@ -36,7 +39,7 @@ _LOG = logging.getLogger(__name__)
 def check_servers(job: Job) -> None:
     """Checks that the output suits the runner, and that the job server and the topic to publish to answer.
 
-    Topics are checked only if the workers are here: elsewhere, they may have a network and secrets of their own.
+    The topic is checked only if the workers run in this process. Other workers may have their own network and secrets.
     """
     if job.runner.kind == DATAFLOW and Folder(job.output).is_local:
         raise InputError(
@@ -119,7 +122,10 @@ def _check_topic(job: Job, source: KafkaSource, deletes: bool) -> None:
 
 
 def _require_an_event(plan: FilePlan, labels: FirstLabels, where: str) -> Decoded:
-    """Returns the first batch that has a usable event, or raises an error that names the input as `where`."""
+    """Returns the first batch that has a usable event, or raises an error that names the input as `where`.
+
+    On the way, `labels` raises an error if many labels of a logistic model are neither class.
+    """
     example = ""
     for decoded in (decoded for split in plan.splits for decoded in read_split(split, plan.spec)):
         labels.check(decoded)
@@ -130,6 +136,7 @@ def _require_an_event(plan: FilePlan, labels: FirstLabels, where: str) -> Decode
 
 
 def _compare_versions(endpoint: str) -> None:
+    """Warns if the installed Beam is not the version of the job servers that come with sketchfit."""
     if apache_beam.__version__ != JOB_SERVER_BEAM:
         _LOG.warning(
             f"this is Beam {apache_beam.__version__}, and the job server at {endpoint} must have the same version. "

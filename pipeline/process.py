@@ -1,4 +1,7 @@
-"""Settings of the whole process, which only the command may change, and never the library."""
+"""Speeds up the command by changing global settings: of imports, garbage collection, Beam and the allocator.
+
+Only the command may do that. The library must not, because it runs in its user's process.
+"""
 
 from __future__ import annotations
 
@@ -17,9 +20,11 @@ from types import ModuleType, SimpleNamespace
 from typing import Any
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # as glibc's mallopt numbers them
-_FROZEN = threading.Event()  # gc.get_freeze_count() would walk through all the objects
+_FROZEN = threading.Event()  # set after gc.freeze(); asking gc.get_freeze_count() instead is slow
+# Packages that Beam imports if they are installed, and that a local run does not need.
 _OPTIONAL = """apitools azure boto3 bson google.api_core google.auth google.cloud hdfs IPython oauth2client pandas
     pymongo redis apache_beam.io.gcp.bigquery""".split()  # noqa: SIM905
+# Packages that Beam or Numba imports at once, and that are loaded only when they are first used instead.
 _DEFERRED = ("beartype.door", "beartype.roar", "cryptography.fernet", "httplib2", "yaml")
 
 
@@ -27,7 +32,7 @@ _DEFERRED = ("beartype.door", "beartype.roar", "cryptography.fernet", "httplib2"
 def importing() -> Iterator[None]:
     """Turns garbage collection off during imports, and then exempts their objects from it.
 
-    Imports make a million objects and no garbage. Searching them for some, now and at exit, takes about a second.
+    Imports make a million objects and no garbage. Scanning them, now and again at exit, would take about a second.
     """
     if _FROZEN.is_set() or not gc.isenabled():
         yield
@@ -68,7 +73,10 @@ def _import_beam_lightly() -> None:
 
 
 class _Deferred(ModuleType):
-    """A module's stand-in. What Beam takes from it while it is imported becomes a function that calls the real one."""
+    """A stand-in for a module, which imports the real one on first use.
+
+    While Beam is being imported, each name that it takes from the stand-in is a function that calls the real one.
+    """
 
     is_importing = True
 
@@ -83,7 +91,7 @@ class _Deferred(ModuleType):
 
 
 def speed_up_graphs() -> None:
-    """Spares Beam the work that it repeats for every step of a graph, which is most of the time that it takes to start.
+    """Patches Beam to cache or skip the work that it repeats for every step, which is most of its start-up time.
 
     It is only for a graph that runs in this process.
     """
@@ -127,9 +135,13 @@ class _Absent(MetaPathFinder):
 
 
 def reuse_memory() -> None:
-    """Makes glibc keep freed memory. It would give each large array back, and refaulting takes a third of a fit."""
+    """Makes glibc keep freed memory for reuse.
+
+    By default it returns each large array to the system, and the page faults to get it back take a third of a fit's
+    time.
+    """
     if platform.libc_ver()[0] == "glibc":
         set_option = ctypes.CDLL(None).mallopt
         set_option(_MMAP_THRESHOLD, 32 * 2**20)
         set_option(_TRIM_THRESHOLD, 64 * 2**20)
-        set_option(_ARENA_MAX, 2)  # each thread would have its own, and could not use what the others have freed
+        set_option(_ARENA_MAX, 2)  # with an arena each, threads could not reuse what the others have freed

@@ -1,7 +1,8 @@
 """Works out what a starting stream inherits from the earlier job on its output folder, and whether it may start.
 
-A cluster's job groups its small windows into shards that share state. That grouping is its layout, and a job can
-restore only a savepoint with the same one.
+A cluster's job stores many small windows under one key of Beam's state, called a shard. How it groups them is its
+layout, and a job can restore only a savepoint with the same layout. A job is drained when the runner stops it after
+letting it finish the events that it has read.
 """
 
 from __future__ import annotations
@@ -43,7 +44,10 @@ def has_state(job: Job) -> bool:
 
 
 def earlier_readings(job: Job) -> dict[str, Any]:
-    """The arguments of `EventSpec` that make a resumed stream read events by the rules of the release that began it."""
+    """The `EventSpec` arguments that make a resumed stream parse events as the release that started it did.
+
+    Otherwise a delete might not cancel the insert that the earlier release read.
+    """
     earlier = RunRecord.read(Folder(job.output)) if job.stream and not job.options.overwrite else None
     return options_to_keep(job.options.spec, earlier.spec) if earlier and earlier.spec else {}
 
@@ -51,10 +55,11 @@ def earlier_readings(job: Job) -> dict[str, Any]:
 def plan_takeover(
     job: Job, earlier: RunRecord | None, is_fresh: bool, other_layout: bool = False
 ) -> tuple[Job, list[Callable[[], object]]]:
-    """Returns the job with what it inherits from the last one, and the steps that will change its folder.
+    """Returns the job with what it inherits from the last one, and the functions to call to update its folder.
 
-    `is_fresh` says that the folder has no results, or will lose them. `other_layout` says that the savepoint has
-    turned out not to have the layout which the folder suggests.
+    `earlier` is the last run's `run.json`. `is_fresh` says that the folder has no results, or that `--overwrite` will
+    delete them. `other_layout` is for a second attempt, after Flink has refused the savepoint with the layout that the
+    folder records.
     """
     assert job.stream is not None
     stream, on_pubsub = job.stream, isinstance(job.source, PubSubAddress)
@@ -62,7 +67,8 @@ def plan_takeover(
     last = LastJob() if is_fresh and not resumes else _last_started(job.output)
     stream = replace(stream, continues=on_pubsub and not stream.local and not stream.windows.cumulative)
     steps: list[Callable[[], object]] = []
-    if on_pubsub and not (resumes or is_fresh) and SnapshotStore(job.output).folders():  # Kafka's reader checks itself
+    # Snapshots without state cannot be rebuilt from Pub/Sub. For Kafka, the reader makes this check.
+    if on_pubsub and not (resumes or is_fresh) and SnapshotStore(job.output).folders():
         if stream.continues and (drained := DrainedWindows(job.output, last.name)).has_left_any():
             steps.append(partial(close_final_windows, stream, spared=drained))
         elif job.options.accept_gaps:
@@ -78,6 +84,7 @@ def plan_takeover(
         steps.append(partial(go_on_without_state, stream, _ACKNOWLEDGED))
         stream = replace(stream, has_lost_events=True)
 
+    # This job's own record, which the next job will read as its `last`.
     history = LastJob(uuid.uuid4().hex[:12], stream.disorder, has_amended=stream.windows.amends)
     history.row_shares = last.row_shares if resumes and last.name else max(LEAST_ROW_SHARES, stream.fanout)
     if last.name and job.runner.kind == DATAFLOW:
@@ -96,25 +103,29 @@ def plan_takeover(
 def _last_started(output: str) -> LastJob:
     """The last job on the folder that really started.
 
-    Dataflow can accept a job and then fail to start it, for want of quota or because an update does not fit.
+    Dataflow can accept a job and then fail to start it, for lack of quota or because an update is incompatible.
     """
     last = LastJob.read(output)
     return last.follows if last.follows and Admission(output, last.name).never_started else last
 
 
 def _is_restored(output: str) -> bool:
-    """Whether the checkpoint is older than the folder's last commit, or comes from a backup."""
+    """Whether the checkpoint is older than the last one that the folder has a record of, or comes from a backup."""
     return (saved := Checkpoint.load(output)) is not None and LastCommit.read_if_whole(output).is_after(saved.saved_at)
 
 
 def _final_until(job: Job, earlier: Windows, last: LastJob) -> int:
-    """The time up to which the last job had made windows final, where this job could otherwise reopen them."""
+    """The time up to which the last job had made windows final.
+
+    A job with a longer allowed lateness must not reopen those windows. The result may be `BEGINNING`, which sets no
+    limit, if the options on lateness have not changed.
+    """
     assert job.stream is not None
     windows = job.stream.windows
     if job.stream.local and (saved := Checkpoint.load(job.output)) and saved.watermark is not None:
         return max(saved.watermark - earlier.allowed_lateness, BEGINNING)
     is_same = (earlier.amends, earlier.allowed_lateness) == (windows.amends, windows.allowed_lateness)
     if is_same and last.disorder in (None, job.stream.disorder):
-        return BEGINNING  # the snapshots may be ahead of the state, so they are asked only if need be
+        return BEGINNING  # the snapshots may be ahead of the state, so they are read only as a last resort
     finals = (span_of(each.fields)["end"] for each in SnapshotFolder(job.output) if each.final)
     return max(map(parse_instant, finals), default=BEGINNING)

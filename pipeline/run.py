@@ -1,4 +1,4 @@
-"""Runs a job from its options to its summary."""
+"""Carries out a run: builds the job, checks it, claims the output folder, executes it, and prints the summary."""
 
 from __future__ import annotations
 
@@ -37,15 +37,16 @@ from sketchfit._snapshots.unfinished import mark_finished
 from transforms import metrics
 from transforms.rejections.events import REJECTIONS, RejectedEvents
 
-_COMPILING = "Compiling for this processor. That takes some seconds, and later runs of this kind are spared it."
-_OTHER_STEPS = "Cannot map checkpoint/savepoint state for operator"  # Flink's error for a savepoint of another graph
+_COMPILING = "Compiling for this processor. That takes some seconds, and later runs of this kind reuse the result."
+# Flink's error for a savepoint that was made by a graph with other steps.
+_SAVEPOINT_MISMATCH = "Cannot map checkpoint/savepoint state for operator"
 
 
 def run(options: RunOptions, beam_flags: Sequence[str]) -> None:
     """Runs a job until it ends or is stopped, and prints its notes, its summary and its warnings."""
     started, is_demo, streaming = time.monotonic(), options.input == DEMO, options.streaming
     if not options.verbose:
-        threading.excepthook = _unless_hung_up
+        threading.excepthook = _report_thread_error
     with ExitStack() as stack:
         stack.enter_context(on_first_compile(lambda: tell(_COMPILING)))
         job = make_job(options, beam_flags, stack.enter_context(as_file()) if is_demo else None)
@@ -63,22 +64,22 @@ def run(options: RunOptions, beam_flags: Sequence[str]) -> None:
             stack.enter_context(serving(options.metrics_port, job.output))
         check_servers(job)
         claim = stack.enter_context(claim_output(job.output, job.record, options.overwrite, bool(job.publish_to)))
-        job, of_history = (job, []) if has_state(job) and not options.overwrite else check_history(job)
+        job, history_notes = (job, []) if has_state(job) and not options.overwrite else check_history(job)
         given, (job, take_folder) = job, _plan_start(job, claim)
         if is_dry_run(job):
             pipeline_of(job).run()
             tell("This was a dry run: the job is valid, and nothing was submitted or changed.")
             return
-        REJECTIONS.disabled = not streaming  # a run that ends shows one in its summary
-        for note in dict.fromkeys([*notes_on(job), *of_history]):
+        REJECTIONS.disabled = not streaming  # a run on files logs none, and shows an example in its summary
+        for note in dict.fromkeys([*notes_on(job), *history_notes]):
             tell(note)
         with status_line(streaming) if job.runner.in_process else nullcontext():
             try:
                 counts = _execute(job, take_folder, rerun=claim.has_results and not options.overwrite)
             except SketchfitError as error:
-                if not (job.stream and job.runner.restores and _OTHER_STEPS in str(error.__cause__ or error)):
+                if not (job.stream and job.runner.restores and _SAVEPOINT_MISMATCH in str(error.__cause__ or error)):
                     raise
-                tell("The savepoint has other steps than the output folder records. Trying again with those.")
+                tell("The output folder records other steps than the savepoint has. Trying again with the savepoint's.")
                 counts = _execute(*_plan_start(given, claim, other_layout=True), rerun=False)
 
     if counts is None:
@@ -105,14 +106,18 @@ def run(options: RunOptions, beam_flags: Sequence[str]) -> None:
 
 
 def _plan_start(job: Job, claim: Claim, other_layout: bool = False) -> tuple[Job, Callable[[], None]]:
-    """Makes every check that could refuse the run. Returns the job, and what makes the folder ready for it."""
+    """Makes the last checks that could refuse the run, and changes nothing.
+
+    Returns the job, and a function that makes the output folder ready for it. `other_layout` is for a second attempt to
+    restore a savepoint: see `plan_takeover`.
+    """
     overwrite = job.options.overwrite
     check_source(job, resumes=has_state(job) and not overwrite, deletes=overwrite and claim.has_results)
     if job.stream is None:
         return job, claim.take
     is_fresh = overwrite or not claim.has_results
     job, steps = plan_takeover(job, claim.earlier, is_fresh, other_layout)
-    # If a run dies in between, the next one needs the earlier settings to take over.
+    # When resuming, `run.json` is replaced last: if this run dies before then, the next needs the earlier settings.
     steps = [claim.take, *steps] if is_fresh else [*steps, claim.take]
     if isinstance(job.pilots, GivenPilots):
         steps.append(partial(job.pilots.save, job.output))
@@ -137,7 +142,7 @@ def _execute(job: Job, take_folder: Callable[[], None], rerun: bool) -> Counter[
     return metrics.IN_PROCESS
 
 
-def _unless_hung_up(failure: threading.ExceptHookArgs) -> None:
+def _report_thread_error(failure: threading.ExceptHookArgs) -> None:
     """Reports a thread's error, except the one that a loopback worker gets when the runner closes its connection."""
     if not isinstance(failure.exc_value, grpc.RpcError):
         threading.__excepthook__(failure)

@@ -1,4 +1,4 @@
-"""What a run says of itself: notes on the choices made for the user, a status line, a summary and its warnings."""
+"""The text that a run prints: notes on the choices made for the user, a status line, a summary and its warnings."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ def status_line(streaming: bool) -> Iterator[None]:
         while not done.wait(1 if terminal else 5):
             counts, present = IN_PROCESS.copy(), time.monotonic()
             if not streaming and not counts["events_read"]:
-                continue  # still starting, and a run that fails then must say one line only
+                continue  # still starting: if the run fails now, its error must be the only line
             if (unsaved := unsaved_for(SLOW_SAVE_SECONDS)) and reminders.is_due("unsaved"):
                 log(f"{unsaved}, so a step is very slow or hangs. A restart loses nothing", logging.WARNING)
             line = _line(counts, (counts["events_read"] - events) / (present - then), streaming)
@@ -67,7 +67,7 @@ def _line(counts: Counter[str], rate: float, streaming: bool) -> str:
     """The text of the status line. `rate` is in events a second."""
     parts = [f"events {counts['events_read']:,} ({rate:,.0f}/s)", f"rejected {counts['events_rejected']:,}"]
     if streaming:
-        lag = _roughly(counts["watermark_lag_ms"] / 1000) if "watermark_lag_ms" in counts else "-"
+        lag = _rounded_duration(counts["watermark_lag_ms"] / 1000) if "watermark_lag_ms" in counts else "-"
         refused = counts["events_rejected_late"]
         late = f"late {counts['events_late'] + refused:,}" + f" ({refused:,} rejected)" * bool(refused)
         parts += [late, f"watermark lag {lag}"]
@@ -83,8 +83,8 @@ def _line(counts: Counter[str], rate: float, streaming: bool) -> str:
     return " | ".join(parts)
 
 
-def _roughly(seconds: float) -> str:
-    """A duration in the largest unit that it has two of, such as "3.5h"."""
+def _rounded_duration(seconds: float) -> str:
+    """A duration in the largest unit of which it has at least two, such as "3.5h" or "90.0s"."""
     units = (("d", 86_400), ("h", 3_600), ("m", 60))
     unit, length = next(((unit, length) for unit, length in units if abs(seconds) >= 2 * length), ("s", 1))
     return f"{seconds / length:,.1f}{unit}"
@@ -115,7 +115,7 @@ def summary(counts: Counter[str], output: str, seconds: float, streaming: bool, 
         "retained": counts["retained_bytes"] and f"{format_bytes(counts['retained_bytes'])}, in {output}/{RETAINED}",
         "output": output,
     }
-    heading = f"Stopped after {_roughly(seconds)}." if streaming else f"Done in {_roughly(seconds)}."
+    heading = f"Stopped after {_rounded_duration(seconds)}." if streaming else f"Done in {_rounded_duration(seconds)}."
     return "\n".join([heading, *(f"  {name:<10}{text}" for name, text in lines.items() if text)])
 
 
@@ -127,10 +127,14 @@ def notes_on(job: Job) -> Iterator[str]:
     elif not job.options.spec.id_field and not job.options.spec.enveloped:
         yield ID_NOTE
     if job.options.fit.shrink_keys and job.options.spec.weight_field and job.options.fit.logistic:
-        yield "A weight counts as that many rows, so scale sampling weights to a mean of 1, or keys are hardly shrunk."
+        yield (
+            "A weight counts as that many rows, so scale sampling weights to a mean of 1. "
+            "With large weights, --shrink_keys has hardly any effect."
+        )
     encoding = job.options.spec.feature_encoding
     yield from (f"Warning: {text}." for text in (*encoding.advice_on_terms(), *encoding.advice_on_names()))
     windows, zone = job.options.windows, job.options.spec.timezone
+    # Windows of whole days are counted from 1970-01-01 in UTC, which was a Thursday.
     if windows and windows.timezone is None and not windows.pane % DAY:
         start = "at midnight UTC" + " on Thursdays" * (
             not windows.slide % WEEK and not str(windows.settings()["window"]).endswith("mo")
@@ -146,7 +150,8 @@ def warnings_of(job: Job, counts: Counter[str]) -> Iterator[str]:
     prefix = metrics.BY_WARNING
     codes = {name.removeprefix(prefix): count for name, count in counts.most_common() if name.startswith(prefix)}
     messages, store = dict(metrics.WARNED), SnapshotStore(job.output)
-    for folder in store.folders() if codes.keys() - messages.keys() else ():  # the workers were elsewhere
+    # Workers in other processes report only counts, so their messages are read from the snapshots.
+    for folder in store.folders() if codes.keys() - messages.keys() else ():
         if stored := store.read(folder):
             messages |= {each["code"]: each["message"] for each in stored["warnings"]}
         if codes.keys() <= messages.keys():
@@ -172,6 +177,7 @@ def advice_on_precision(job: Job, count: int) -> str:
     """A sentence on what would help a run that has written `count` snapshots with a large sketch error."""
     options, where = job.options, f"In {counted(count, 'snapshot')}"
     store, precise = SnapshotStore(job.output), options.precise or options.pilot == AUTO
-    documents = metrics.LAST_IMPRECISE or filter(None, map(store.read, store.folders()))  # the workers were elsewhere
+    # If the workers ran in other processes, this one has seen no snapshot, and reads them from the folder.
+    documents = metrics.LAST_IMPRECISE or filter(None, map(store.read, store.folders()))
     remedy = next(filter(None, (remedy_for(each, precise) for each in documents)), "--precise")
     return f"{where}, the sketch's error is large beside the standard error, or is unknown: {remedy} would help."

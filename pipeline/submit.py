@@ -1,4 +1,7 @@
-"""Hands a job to a Beam runner, and waits for it. The output folder changes only once the runner has the job.
+"""Submits a job to a Beam runner, and waits for it.
+
+An `Admission` is the handshake with a cluster's workers, through files in the output folder: the command invites the
+job, a worker reports that it has started, and the command admits the job once the folder is ready.
 
 ## Submitting
 
@@ -44,14 +47,14 @@ from transforms.input_queue import input_set_aside
 from transforms.io.kafka.splittable import ReadShare
 from transforms.state_writes import check_state_writes
 
-_OF_INPUT = ("InputError", "OptionError", "NoTopic")
-_OUR_ERRORS = "|".join((*_OF_INPUT, "SketchfitError", "BrokenState", "Unreachable"))
+_INPUT_ERRORS = ("InputError", "OptionError", "NoTopic")
+_OUR_ERRORS = "|".join((*_INPUT_ERRORS, "SketchfitError", "BrokenState", "Unreachable"))
 _OUR_ERROR = re.compile(rf"(?:sketchfit|transforms)\.[\w.]+\.({_OUR_ERRORS}): (.*)")
 _UNCHECKED = (
     "Warning: this savepoint is from before release 0.4 and does not record its settings, nor does the output folder. "
     "If the windows or the fields were other than they are now, stop the job, because its models will be wrong."
 )
-_HINT_SECONDS, _START_SECONDS = 90, 600
+_HINT_SECONDS, _START_SECONDS = 90, 600  # how long we wait for a worker before we print a hint, and before we give up
 _WHY_NO_WORKER = "Flink may have no free slot, or its workers may lack that folder; its web UI shows which"
 
 
@@ -62,14 +65,14 @@ def run_pipeline(job: Job, pipeline: beam.Pipeline, take_folder: Callable[[], No
     """
     options, admission = job.runner.options, None
     detaches = options.view_as(StandardOptions).no_wait_until_finish and not job.runner.in_process
-    with nullcontext() if job.options.verbose else _unwrapped():
+    with nullcontext() if job.options.verbose else _one_line_errors():
         if job.runner.kind != LOCAL:
             for number in (signal.SIGINT, signal.SIGTERM):  # a shell's background job starts with Ctrl-C ignored
                 signal.signal(number, signal.default_int_handler)
         if job.runner.kind in (FLINK, DATAFLOW):
             admission = Admission(job.output, job.stream.history.name if job.stream else uuid.uuid4().hex[:12])
             result = _submit(job, pipeline, admission, take_folder)
-        else:  # `run` may not return before the end
+        else:  # `pipeline.run` may block until the job ends, so the folder is prepared first
             take_folder()
             result = pipeline.run()
         if detaches or options.view_as(GoogleCloudOptions).template_location or not _has_ended(job, result):
@@ -89,12 +92,12 @@ def is_dry_run(job: Job) -> bool:
 def _submit(job: Job, pipeline: beam.Pipeline, admission: Admission, take_folder: Callable[[], None]) -> PipelineResult:
     """Submits a job to a cluster, prepares the output folder once the runner has it, and then lets it write."""
     checks_state = job.runner.kind == FLINK and job.runner.restores and job.stream is not None
-    pipeline.visit(_EnterFirst(admission, checks_state))
+    pipeline.visit(_AddAdmissionWait(admission, checks_state))
     result = None
     try:
         admission.invite()
-        result = _accepted(pipeline, job.options.verbose)
-        if job.runner.kind == FLINK:  # its job server accepts any job, and finds out later
+        result = _start_pipeline(pipeline, job.options.verbose)
+        if job.runner.kind == FLINK:  # its job server accepts any job, even one that then cannot start
             _await_a_worker(job, result, admission, checks_state)
         if report := admission.state_report if checks_state else None:
             if report.refusal:
@@ -104,7 +107,7 @@ def _submit(job: Job, pipeline: beam.Pipeline, admission: Admission, take_folder
         take_folder()
         admission.admit()
     except BaseException:
-        with suppress(Exception):  # the first error is the one to tell
+        with suppress(Exception):  # report the original error, and not one from cleaning up
             if result and not PipelineState.is_terminal(result.state):
                 _cancel(job, result)
         with suppress(SketchfitError):
@@ -113,7 +116,7 @@ def _submit(job: Job, pipeline: beam.Pipeline, admission: Admission, take_folder
     return result
 
 
-def _accepted(pipeline: beam.Pipeline, verbose: bool) -> PipelineResult:
+def _start_pipeline(pipeline: beam.Pipeline, verbose: bool) -> PipelineResult:
     """Submits the pipeline, and turns the runner's refusal into a message of one line."""
     try:
         return pipeline.run()
@@ -129,7 +132,7 @@ def _await_a_worker(job: Job, result: PipelineResult, admission: Admission, chec
     while not (admission.state_report if checks_state else admission.has_started):
         if PipelineState.is_terminal(result.state):
             try:
-                result.wait_until_finish()  # raises the job's error, unless all that was asked for is a jar
+                result.wait_until_finish()  # raises the job's error; a run that only builds a jar has none
             except RuntimeError as error:
                 if _was_cancelled(result, error):
                     raise SketchfitError(
@@ -144,11 +147,11 @@ def _await_a_worker(job: Job, result: PipelineResult, admission: Admission, chec
             tell(about_job(job.runner.options, result))
             has_hinted = True
         time.sleep(PAUSE_SECONDS)
-    if not has_hinted:  # before a worker runs, only an earlier job of that name may be there to find
+    if not has_hinted:  # asked only now, since Flink could have shown an earlier job of the same name
         tell(about_job(job.runner.options, result))
 
 
-class _EnterFirst(beam.pipeline.PipelineVisitor):
+class _AddAdmissionWait(beam.pipeline.PipelineVisitor):
     """Makes every step wait, before each bundle, until the command has made the output folder ready for this job.
 
     A separate step for that would not run on every worker, nor after a restore, and Flink would hide an error in
@@ -218,8 +221,8 @@ def _cancel(job: Job, result: PipelineResult) -> None:
 
 
 @contextmanager
-def _unwrapped() -> Iterator[None]:
-    """Extracts our own one-line error from a runner's, which often holds it only as text."""
+def _one_line_errors() -> Iterator[None]:
+    """Turns a runner's error into one line. It often holds our own error, but only as the text of a traceback."""
     try:
         yield
     except (RuntimeError, SketchfitError) as error:
@@ -231,4 +234,4 @@ def _unwrapped() -> Iterator[None]:
         elif not isinstance(error, SketchfitError):
             message = f"the job failed: {message.strip().splitlines()[-1]} (--verbose tells more)"
         message = message.partition(" [while running")[0]
-        raise (InputError if name in _OF_INPUT else SketchfitError)(message) from error
+        raise (InputError if name in _INPUT_ERRORS else SketchfitError)(message) from error

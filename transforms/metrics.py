@@ -2,10 +2,11 @@
 
 ## Metrics on a cluster
 
-A job on a cluster reports Beam metrics in the namespace `sketchfit`. Their times are in milliseconds, as in `fit_ms`,
-and a code is part of the name, as in `rejections_late`. It has none of the other metrics with labels. Dataflow shows
-them in its console, and the Flink clusters in `infra/` serve Flink's metrics on port 9249. After a cluster restores a
-checkpoint, the metrics may count replayed events again, but a sketch never does.
+A job on a cluster reports Beam metrics in the namespace `sketchfit`. Their times are in milliseconds, as in `fit_ms`.
+They have no labels: the code of a rejection or a warning is part of the name, as in `rejections_late`, and the other
+metrics with labels are left out. Dataflow shows the metrics in its console, and the Flink clusters in `infra/` serve
+Flink's metrics on port 9249. After a cluster restores a checkpoint, the metrics may count some events twice, but a
+sketch never does.
 """
 
 from __future__ import annotations
@@ -26,25 +27,30 @@ IN_PROCESS: Counter[str] = Counter()
 
 
 LAG: dict[str, int] = {}
-"""The messages that each partition has waiting, for the readers in this process."""
+"""The number of unread messages in each Kafka partition, for the readers in this process."""
 STALLS: dict[str, str] = {}
 """A message for each stalled partition or subscription, for the readers in this process."""
 KINDS: dict[str, tuple[str, str]] = {}
-"""Each metric's kind and meaning."""
+"""Each metric's kind ("counter" or "gauge") and its meaning, by its name."""
 LAST_IMPRECISE: deque[Document] = deque(maxlen=1)
 """The last snapshot with a large sketch error that this process wrote."""
 WARNED: dict[str, str] = {}
-"""The latest message of each warning, for the snapshots that this process has written."""
+"""The latest message for each warning's code, for the snapshots that this process has written."""
 EVALUATED: dict[str | None, tuple[int, dict[str, Any]]] = {}
-"""The end and the evaluation of each key's latest window, for the first keys that this process has fitted."""
+"""For each key, the end of its latest window, and how well the previous model predicted that window."""
 MOST_KEYS = 100
+"""How many keys `EVALUATED` holds. They are the first that this process has fitted."""
 BY_CODE, BY_WARNING = "rejections_", "warnings_"
+"""The prefixes of the counters for each code of a rejection, and for each code of a warning."""
 SAVED_AT = "saved_at"
 """The key in `IN_PROCESS` of the last time at which a local stream's checkpoint was up to date."""
 SLOW_SAVE_SECONDS = 300
+"""How long a local stream may go without a checkpoint before it warns and `/healthz` fails."""
 
 
 class _Counter:
+    """A Beam counter that also counts in `IN_PROCESS`. Given a `meaning`, it is listed in `KINDS`."""
+
     def __init__(self, name: str, meaning: str | None = None) -> None:
         self._name, self._metric = name, Metrics.counter(NAMESPACE, name)
         if meaning:
@@ -57,6 +63,8 @@ class _Counter:
 
 
 class _Distribution:
+    """A Beam distribution. `IN_PROCESS` keeps only its latest value, so Prometheus sees a gauge."""
+
     def __init__(self, name: str, meaning: str) -> None:
         self._name, self._metric = name, Metrics.distribution(NAMESPACE, name)
         KINDS[name] = "gauge", meaning
@@ -67,6 +75,8 @@ class _Distribution:
 
 
 class _Gauge:
+    """A Beam gauge that also keeps its value in `IN_PROCESS`."""
+
     def __init__(self, name: str, meaning: str) -> None:
         self._name, self._metric = name, Metrics.gauge(NAMESPACE, name)
         KINDS[name] = "gauge", meaning
@@ -85,8 +95,8 @@ LATE = _Counter("events_late", "Events accepted after their window's end")
 TOO_LATE = _Counter("events_rejected_late", "Events rejected because their window can no longer be amended")
 OVERTAKEN = _Counter("changes_overtaken", "On a cluster, changes that arrived after their window's sketch was deleted")
 GAPS = _Counter("input_gaps", "Stretches of lost events that the run has gone on without")
-SHUFFLED = _Counter("bytes_shuffled", "On a cluster, bytes into and out of the step `FoldPanes`")
-SPILT = _Counter("bytes_spilt", "For files, bytes of sums that did not fit in `--memory`")
+SHUFFLED = _Counter("bytes_shuffled", "On a cluster, bytes of partial sums that are shuffled between steps")
+SPILT = _Counter("bytes_spilt", "For files, bytes that went to disk because they did not fit in `--memory`")
 ROWS_COPIED = _Counter("upsert_rows_copied", "On a cluster, stored rows that workers have read back from the runner")
 SNAPSHOTS = _Counter("snapshots_written", "Snapshots written, with each revision counted again")
 NOT_WRITTEN = _Counter(
@@ -97,7 +107,7 @@ WITHOUT_MODEL = _Counter("snapshots_without_model", "Snapshots written without a
 WITH_WARNINGS = _Counter("snapshots_with_warnings", "Snapshots written with warnings")
 IMPRECISE = _Counter(
     "snapshots_imprecise",
-    "Snapshots whose sketch error is unknown, or over half the standard error, or with a pilot over twice that error",
+    "Snapshots whose sketch error is unknown or over half a standard error (over two, if the fit used a pilot)",
 )
 SMALL_KEYS = _Counter(
     "snapshots_of_small_keys",

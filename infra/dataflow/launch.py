@@ -1,4 +1,4 @@
-"""What the Flex Template's launcher runs."""
+"""The entry point of the Dataflow Flex Template: runs the command with the template's parameters as its flags."""
 
 from __future__ import annotations
 

@@ -10,9 +10,10 @@ from typing import Any
 from pipeline.options.run import make_parser
 
 _NOT_ON_DATAFLOW = ("help", "help_all", "version", "memory", "metrics_port")
+# The parameters that must be given, each with its help and the pattern that its value must match.
 _REQUIRED = {
     "input": ("pubsub://projects/P/subscriptions/S, kafka://HOST:PORT/TOPIC, or files", "^(gs|kafka|pubsub)://.+$"),
-    "output": ("where snapshots go, under gs://", "^gs://.+$"),
+    "output": ("the folder for the results, under gs://", "^gs://.+$"),
     "sdk_container_image": ("the full name of the image built from the target `worker`", "^.+$"),
 }
 

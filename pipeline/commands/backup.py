@@ -25,19 +25,19 @@ def run(args: argparse.Namespace) -> None:
     """Copies the state's files, then the snapshots, so that none is older than the state, and last the checkpoint."""
     source, copy = Folder(located(args.folder)), Folder(located(args.output), durable=True)
     if (record := RunRecord.read(source)) is None or not source.exists(CHECKPOINT):
-        raise InputError(f"{args.folder} holds no state of a stream on one machine, so any copy of it is a backup")
+        raise InputError(f"{args.folder} holds no state of a stream on one machine, so a plain copy is a backup")
     if copy.children() or copy.path("").startswith(source.path("")):
         raise InputError(f"--output {args.output} must be a new or empty folder, outside {args.folder}")
 
-    def take(name: str) -> int:
+    def copy_with_checksum(name: str) -> int:
         with source.open(name) as file, copy.create(name) as target:
             summing: Any = ChecksumWriter(target)
             shutil.copyfileobj(file, summing)
         return summing.checksum
 
-    data, checkpoint, state = visit_state(source, bool(record.spec and record.spec.upsert), take)
+    data, checkpoint, state = visit_state(source, bool(record.spec and record.spec.upsert), copy_with_checksum)
     copy.delete(set(copy.names()) - state)
-    # The stream joins small files of rejections into larger ones, so one that is gone has a successor.
+    # The stream joins small files of rejections into larger ones, so if one is gone, we list that folder again.
     done, under = set[str](), ""
     while not all([_copy(source, copy, name, done) for name in source.names(under) if _is_plain(name)]):
         under = REJECTED

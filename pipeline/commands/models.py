@@ -25,7 +25,11 @@ ALL_KEYS = "(all keys)"
 
 def add_choice_arguments(parser: argparse.ArgumentParser) -> None:
     """Adds the flags that limit which models may be used."""
-    parser.add_argument("--final", action="store_true", help="use only models whose windows the watermark has closed")
+    parser.add_argument(
+        "--final",
+        action="store_true",
+        help="use only the models of closed windows, and not those of windows that are still open",
+    )
     parser.add_argument(
         "--min_rows", metavar="N", type=int, default=0, help="use only models of this many rows or more"
     )

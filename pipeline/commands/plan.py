@@ -1,4 +1,4 @@
-"""Estimates a sketch's memory, disk and sample size, beside the sizes that the paper's theorems ask for."""
+"""Estimates a sketch's memory, disk and sample size, and the sizes at which the method's accuracy is proved."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import math
 
 from pipeline.options.parser import add_flags, given_options
 from sketchfit._base.errors import InputError
+from sketchfit._base.messages import counted
 from sketchfit._base.options import flags_of
 from sketchfit._base.sizes import format_bytes
 from sketchfit._base.times import format_duration, parse_duration
@@ -17,6 +18,7 @@ from sketchfit._sketch.loose import record_type
 from sketchfit._sketch.shape import MAX_FEATURES, Shape
 from sketchfit._snapshots.run_record import SketchSizes
 
+# The least and the greatest value of each flag.
 _RANGES = {
     "rows": (1, 1e15),
     "features": (1, MAX_FEATURES),
@@ -33,7 +35,13 @@ _FIT_COPIES, _FIT_MATRICES = 6, 16  # how many copies of a window's rows, and of
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--rows", metavar="N", type=float, required=True, help="rows in one window of one key, such as 1e6")
-    add("--features", metavar="D", type=int, required=True, help="how many features, with categories expanded")
+    add(
+        "--features",
+        metavar="D",
+        type=int,
+        required=True,
+        help="the number of features, counting each category's own column",
+    )
     add("--loss", choices=LOSSES, default="logistic", help="the loss that the sketch is for (default: logistic)")
     add(
         "--positive_share",
@@ -42,28 +50,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=0.5,
         help="the share of positive rows, for logistic loss (default: 0.5)",
     )
-    add("--weighted", action="store_true", help="rows have weights")
+    add("--weighted", action="store_true", help="the run has a --weight_field")
     add = parser.add_argument_group("a stream's closed windows").add_argument
-    add("--window", metavar="TIME", default="1h", help="how often a window closes: its slide, if any (default: 1h)")
+    add("--window", metavar="TIME", default="1h", help="the run's --window, or its --slide if it has one (default: 1h)")
     add("--keys", metavar="N", type=int, default=1, help="how many keys have rows in a window (default: 1)")
     add("--retain", metavar="TIME", default=RETAIN, help=f"how long closed windows are kept (default: {RETAIN})")
     add_flags(parser.add_argument_group("sketch"), flags_of(SketchSizes))
-    add = parser.add_argument_group("theorems").add_argument
+    add = parser.add_argument_group("the theorems of Munteanu, Omlor and Woodruff (2023)").add_argument
     add(
         "--mu",
         metavar="X",
         type=float,
         default=1,
-        help="how nearly separable the classes are, at least a snapshot's mu_lower_bound (default: 1)",
+        help="the theorems' measure of how nearly separable the classes are; give at least a snapshot's "
+        "mu_lower_bound (default: 1)",
     )
     add("--epsilon", metavar="X", type=float, default=0.25, help="the theorems' relative error (default: 0.25)")
-    add("--delta", metavar="X", type=float, default=0.1, help="the chance of failure (default: 0.1)")
+    add("--delta", metavar="X", type=float, default=0.1, help="the chance that a theorem's bound fails (default: 0.1)")
     add(
         "--c",
         metavar="X",
         type=float,
         default=1,
-        help="trades size against the approximation factor (default: 1)",
+        help="the c in the theorems' error factor 1 + 1/c; a larger one needs a larger sketch (default: 1)",
     )
 
 
@@ -79,13 +88,15 @@ def run(args: argparse.Namespace) -> None:
     loss = LOSSES[args.loss]
     shape = Shape(names, logistic=loss.has_classes, weighted=args.weighted or loss.has_trials, **sizes)
     rows = round(args.rows)
+    # The rows in each of the sketch's tables of buckets. Logistic loss has one table for each class.
     tables = [rows * args.positive_share, rows * (1 - args.positive_share)] if shape.logistic else [rows]
     stored = sum(shape.expected_buckets(held * shape.tables) for held in tables) // shape.tables
     exact, as_rows = rows <= shape.most_kept, rows * record_type(shape).itemsize
     sample = rows if exact else sum(expected_sample(shape, held) for held in tables)
     size = as_rows if exact else stored * shape.bucket_bytes
 
-    print(f"{rows:,} rows of {args.features} features, {args.loss} loss, {shape.buckets:,} buckets a level")
+    data = f"{counted(rows, 'row')} of {counted(args.features, 'feature')}"
+    print(f"{data}, {args.loss} loss, {shape.buckets:,} buckets in each level of the sketch")
     _show("Rows stored", f"{stored:,}")
     _show("Memory", f"{size / 1e6:,.1f} MB for each open window and key")
     fit = _FIT_COPIES * max(size, 8 * sample * args.features) + _FIT_MATRICES * 8 * args.features**2
@@ -95,10 +106,10 @@ def run(args: argparse.Namespace) -> None:
     )
     kept = args.keys * math.ceil(retain / window)
     span = f"--window {format_duration(window)} and --retain {format_duration(retain)}"
-    _show("Disk", f"up to {format_bytes(kept * size)} for the {kept:,} closed windows of {span}")
+    _show("Disk", f"up to {format_bytes(kept * size)} for the {counted(kept, 'closed window')} of {span}")
     _show("The rows themselves", f"{rows * 8 * (args.features + 1) / 1e6:,.1f} MB as float64")
     _show("Sampled rows", f"{sample:,.0f} ({sample / (args.features + 1):,.0f} for each coefficient)")
-    _show("Exact", f"{'yes' if exact else 'no'}; the limit is {shape.most_kept:,} changes, of which an update is two")
+    _show("Exact", f"{'yes' if exact else 'no'}; the limit is {shape.most_kept:,} changes, and an update counts as two")
 
     print(f"\nRows that the theorems ask for, with μ = {args.mu:g}, ε = {args.epsilon:g}, δ = {args.delta:g}, ", end="")
     print(f"c = {args.c:g}, and 1 for each hidden constant")

@@ -1,4 +1,4 @@
-"""Scores a file's rows with the latest model, or each with the last model that closed before it.
+"""Predicts a file's rows with the latest model, or each row with the last model whose window ended by its time.
 
 It reads its files as a run does, and writes these columns:
 
@@ -41,6 +41,7 @@ from sketchfit._snapshots.inference import mean_effect_note
 from sketchfit._snapshots.serving import Choice, ModelCriteria
 from sketchfit._values.paths import lookup
 
+# The options that default to the run's own values, each with its default if the run has none.
 _AS_IN_THE_RUN = {name: getattr(EventSpec, name) for name in ("time_unit", "time_format", "timezone")}
 
 
@@ -49,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("folder", metavar="DIR", help="a run's output folder")
     add("--input", metavar="SOURCE", required=True, help="a file, glob or folder of rows; no label is needed")
     add("--output", metavar="FILE", help="a local .csv or .jsonl file (default: CSV on standard output)")
-    add("--by_time", action="store_true", help="use the last model that closed by each row's time")
+    add("--by_time", action="store_true", help="for each row, use the last model whose window ended by the row's time")
     add("--time_field", metavar="NAME", help="the field with each row's time; implies --by_time (default: the run's)")
     add("--key_field", metavar="NAME", help="the field that picks each row's model (default: the run's)")
     add("--key", help="use this key's models for all rows")
@@ -100,16 +101,19 @@ def run(args: argparse.Namespace) -> None:
         if unscored == count:
             raise InputError(f"no row of {args.input} could be scored.{first_problem}")
     tell_notes(scorer.used.values())
-    left = f" {unscored:,} have no prediction.{first_problem}" if unscored else ""
+    left = f" {unscored:,} {'has' if unscored == 1 else 'have'} no prediction.{first_problem}" if unscored else ""
     if borrowed:
-        left = f" The model of all keys scored {borrowed:,}, whose keys have none of their own.{left}"
+        left = f" The model of all keys scored {borrowed:,}, for lack of a model of the row's own key.{left}"
     if without_ends:
-        warn(f"no interval for {without_ends:,} of the predictions, which depend on a coefficient that has no error")
+        warn(f"no interval for {without_ends:,} of the predictions, because a coefficient has no standard error")
     print(f"Scored {count - unscored:,} of {counted(count, 'row')}.{left}", file=sys.stderr)
 
 
 def _scorer(args: argparse.Namespace, settings: dict[str, Any], spelling: EventSpec) -> tuple[Scorer, list[str]]:
-    """The scorer that the flags ask for, and the key's and the time's columns where it uses them."""
+    """Returns the scorer that the flags ask for, and the key and time columns by which it chooses a model.
+
+    `settings` are those in the run's `run.json`, and `spelling` says how the input file is written.
+    """
     wanted, by_key = (
         ModelCriteria(args.final, args.min_rows),
         snapshots_by_key(args.folder, args.key, with_all_keys=True),
@@ -140,10 +144,12 @@ def _scorer(args: argparse.Namespace, settings: dict[str, Any], spelling: EventS
 
 
 def _value(record: Any, name: str) -> Any:
+    """A record's field as a JSON value, or None if it has no such field."""
     return json_value(lookup(record, name)) if isinstance(record, dict) else None
 
 
 def _writer(file: TextIO, path: str | None, names: Sequence[str]) -> Callable[[Sequence[Any]], object]:
+    """Returns a function that writes one row, as JSON Lines or as CSV. For CSV, it first writes the header."""
     if path and path.lower().endswith(".jsonl"):
         return lambda row: print(json.dumps(dict(zip(names, row, strict=True))), file=file)
     table = csv.writer(file)

@@ -24,9 +24,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("topic", help="kafka://HOST:PORT/TOPIC or pubsub://projects/PROJECT/topics/NAME")
     add("--input", metavar="SOURCE", help="a file, glob or folder (default: the demo)")
-    add("--rate", metavar="N", type=float, help="events a second (default: as fast as it goes)")
-    add("--pack", metavar="N", type=int, default=1, help="events in a message, as JSON Lines (default: 1)")
-    add("--kafka_config", metavar="FILE", help="client settings, such as SASL and TLS")
+    add("--rate", metavar="N", type=float, help="send N events a second (default: no limit)")
+    add(
+        "--pack",
+        metavar="N",
+        type=int,
+        default=1,
+        help="put up to N events in each message, as JSON Lines (default: 1)",
+    )
+    add("--kafka_config", metavar="FILE", help="a file of Kafka client settings, such as SASL and TLS")
     add_spelling_arguments(parser)
 
 
@@ -46,7 +52,7 @@ def run(args: argparse.Namespace) -> None:
             publisher.send(b"\n".join(pack))
             sent += len(pack)
     except KeyboardInterrupt:
-        pass  # the way to end a slow replay
+        pass  # Ctrl-C is the normal way to stop early
     publisher.flush()
     print(f"Published {counted(sent, 'event')} to {address} in {time.monotonic() - started:.1f}s.")
 

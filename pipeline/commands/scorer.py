@@ -1,4 +1,4 @@
-"""Gives each row the prediction of the model that serves its key and its time."""
+"""Chooses a model for each row of `predict`, by its key and its time, and computes the row's prediction."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from sketchfit._values.columns import Columns, columns_of
 from sketchfit._values.times import TimeReader
 from sketchfit.features import encoding_of
 
-_CHANGES = ("update", "delete", "add")
+_CHANGES = ("update", "delete", "add")  # the operations of events that are not plain rows
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ class Score:
     model: Snapshot | None
     problem: str | None = None
     ends: tuple[float | None, ...] = (None, None)
+    """The lower and the upper end of the interval."""
 
 
 class Scorer:
@@ -66,6 +67,7 @@ class Scorer:
         self._encoding = first
         self.has_all_keys = None in models and is_of_all_keys(models[None][0].model.fields)
         self.used: dict[tuple[str | None, int], Choice[Snapshot]] = {}
+        """The models that have scored a row so far, by their key and their index among that key's models."""
         self.columns = list(dict.fromkeys(filter(None, (*first.fields, key_field, *fields_in(key_field), time_field))))
 
     def needs(self, present: Container[str]) -> list[str]:
@@ -116,7 +118,7 @@ class Scorer:
         """Each row's key, spelt as the models have it."""
         if self._key_field is None:
             return [next(iter(self._models))] * columns.size
-        if self.has_all_keys:  # a row without a usable key has a model too, so that is no fault
+        if self.has_all_keys:  # a row without a usable key gets the model of all keys, so that is no error
             columns = columns.with_own_faults()
         both = zip(*(key_column(columns, self._key_field, each).to_pylist() for each in (True, False)), strict=True)
         return [key if key in self._models else usual for key, usual in both]  # the run may have been --verbatim
@@ -129,4 +131,5 @@ class Scorer:
 
 
 def _end(model: Snapshot) -> int:
+    """The end of a model's window or, if it has none, a time before every row."""
     return parse_instant(model.fields["window"]["end"]) if model.fields["window"] else BEGINNING

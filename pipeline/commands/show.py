@@ -1,8 +1,9 @@
 """Prints the coefficients by key and window, or the latest model as SQL.
 
-If any window was amended or lacks rejected events, the table and the CSV end with the columns `amended` and `rejected`.
-If any is not exact, they end with `sketch_error_ratio`, and if any is shrunk, with `shrinkage`. In CSV, text that a
-spreadsheet would run as a formula gets a leading apostrophe. The Parquet file also has each snapshot's `revision`.
+The table and the CSV end with up to four more columns: `amended` if any window was amended, `rejected` if any had
+events rejected, `sketch_error_ratio` if any is not exact, and `shrinkage` if `--shrink_keys` has shrunk any. In CSV,
+text that a spreadsheet would run as a formula gets a leading apostrophe. The Parquet file also has each snapshot's
+`revision`.
 """
 
 from __future__ import annotations
@@ -42,11 +43,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="json has every field; sql is the latest model; summary has tests and intervals",
     )
     add("--output", metavar="FILE", help="write this file (default: standard output)")
-    add("--key", help="only this key")
-    add("--last", metavar="N", type=int, help="only each key's last N windows")
+    add("--key", help="show only this key")
+    add("--last", metavar="N", type=int, help="show only each key's last N windows")
     add_choice_arguments(parser)
     add("--errors", action="store_true", help="add each coefficient's standard error and sketching error")
-    add("--sequential", action="store_true", help="print the summary, with intervals that hold however often you look")
+    add(
+        "--sequential",
+        action="store_true",
+        help="print the summary, with intervals that stay valid however often you check them",
+    )
 
 
 def run(args: argparse.Namespace) -> None:
@@ -74,7 +79,7 @@ def _listing(args: argparse.Namespace, snapshots: list[Snapshot]) -> str | bytes
         return "\n\n\n".join(snapshot.summary(sequential=args.sequential) for snapshot in snapshots) + "\n"
     columns, rows = tabulate(snapshots, args.errors)
     numbers = columns[len(ABOUT) :]
-    for name, values in _remarks(snapshots, args.format == "parquet").items():
+    for name, values in _optional_columns(snapshots, args.format == "parquet").items():
         # Last, and only where they say something, so that the other columns keep their places.
         if any(values) or args.format == "parquet":
             columns.append(f"snapshot.{name}" if name in columns else name)
@@ -111,7 +116,7 @@ def _parquet(table: dict[str, tuple[Any, ...]], numbers: list[str]) -> bytes:
 
 
 def _sql(args: argparse.Namespace) -> str:
-    """The SQL for each key's latest model, chosen by the key's own columns."""
+    """The SQL expression for the latest model. With keys, it picks each row's model by the key's columns."""
     wanted, by_key = (
         ModelCriteria(args.final, args.min_rows),
         snapshots_by_key(args.folder, args.key, with_all_keys=True),
@@ -146,18 +151,18 @@ def _chosen(args: argparse.Namespace) -> list[Snapshot]:
     return found
 
 
-def _remarks(snapshots: list[Snapshot], with_revision: bool) -> dict[str, list[Any]]:
+def _optional_columns(snapshots: list[Snapshot], with_revision: bool) -> dict[str, list[Any]]:
     """The optional columns of a listing, such as `amended` and `rejected`."""
-    remarks: dict[str, list[Any]] = {
+    optional: dict[str, list[Any]] = {
         "amended": [snapshot.amended for snapshot in snapshots],
         "rejected": [listed_counts(snapshot.rejected) for snapshot in snapshots],
         _RATIO: [snapshot.sketch_error_ratio for snapshot in snapshots],
     }
     if with_revision:
-        remarks["revision"] = [snapshot.revision for snapshot in snapshots]
+        optional["revision"] = [snapshot.revision for snapshot in snapshots]
     if any(snapshot.shrinkage is not None for snapshot in snapshots):
-        remarks["shrinkage"] = [snapshot.shrinkage for snapshot in snapshots]
-    return remarks
+        optional["shrinkage"] = [snapshot.shrinkage for snapshot in snapshots]
+    return optional
 
 
 def _table(columns: dict[str, tuple[Any, ...]]) -> str:
@@ -171,5 +176,6 @@ def _table(columns: dict[str, tuple[Any, ...]]) -> str:
 
 
 def _with_errors(value: float | None, *errors: float | None) -> str | None:
+    """A coefficient with its errors in brackets, such as "0.0315 (0.0021, ?)". An unknown error is "?"."""
     spelt = ", ".join("?" if error is None else f"{error:.2g}" for error in errors)
     return None if value is None else f"{value:.5g} ({spelt})"

@@ -1,9 +1,9 @@
-"""Checks that an output folder, or a backup of one, is whole. It changes nothing, and its stream may be running.
+"""Checks an output folder, or a backup, for damaged or missing files. It changes nothing, and a stream may be running.
 
-It reads all of the state, the pilots, `run.json`, and every `model.json` and saved sketch against their checksums. It
-checks that each closed window's snapshot is there and holds all the events that the state does, and that `.closed/` has
-lost no file. It cannot detect a missing `sketch.avro`. `model.avro`, `rejected/` and `gaps/` have no checksums, and
-neither do the snapshots and pilots of releases before 0.4.
+It compares all of the state, the pilots (the earlier models that `--precise` keeps), `run.json`, and every `model.json`
+and saved sketch with their checksums. It checks that each closed window's snapshot is there and holds all the events
+that the state does, and that `.closed/` has lost no file. It cannot detect a missing `sketch.avro`. `model.avro`,
+`rejected/` and `gaps/` have no checksums, and neither do the snapshots and pilots of releases before 0.4.
 """
 
 from __future__ import annotations
@@ -50,8 +50,8 @@ from sketchfit._snapshots.unfinished import why_unfinished
 _Stored = dict[str, tuple[int, int]]
 """For each whole snapshot's folder: its `generation`, which a rebuild or restore raises, and its count of changes."""
 
-_MOST_TOLD = 20
-_REMEDY = f"restore it from a backup, or run the same command again, for a stream after deleting its {CHECKPOINT}"
+_MOST_PRINTED = 20
+_REMEDY = f"restore it from a backup, or run the same command again (for a stream, delete its {CHECKPOINT} first)"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -68,7 +68,7 @@ def run(args: argparse.Namespace) -> None:
             faults += check() or ()
         except SketchfitError as error:
             faults.append(error.for_command)
-    for fault in faults[:_MOST_TOLD] if len(faults) > 1 else ():
+    for fault in faults[:_MOST_PRINTED] if len(faults) > 1 else ():
         print(for_terminal(fault))
     if faults:
         raise SketchfitError(faults[0] if len(faults) == 1 else f"{args.folder} has {len(faults):,} faults")
@@ -116,7 +116,9 @@ def _check_state(files: Folder, record: RunRecord, names: list[str], stored: _St
 
     checkpoint = visit_state(files, bool(record.spec and record.spec.upsert), read)[1]
     if commit.saved_at > checkpoint.saved_at:
-        raise SketchfitError(f"{files.path(CHECKPOINT)} is older than its folder: a run reads the events since again")
+        raise SketchfitError(
+            f"{files.path(CHECKPOINT)} is older than its folder: the next run reads the later events again"
+        )
     yield from _check_closed_windows(files, record, checkpoint, stored)
     yield from _check_expired_windows(files, record, checkpoint, stored)
     if checkpoint.index is None:
@@ -129,18 +131,17 @@ def _check_closed_windows(files: Folder, record: RunRecord, checkpoint: Checkpoi
         return
     for (key, start), changes in closed_on_shelf(files, checkpoint):
         found = stored.get(folder := folder_of(key, windows.starting_at(start)))
-        if not found or (
-            found[0] == checkpoint.generation and found[1] < changes
-        ):  # a stream may have written it since
+        if not found or (found[0] == checkpoint.generation and found[1] < changes):
+            # The snapshot is read once more, because a running stream may have written it since.
             if not (document := SnapshotStore(files.root).read(folder)):
-                if not files.exists(f"{folder}/{MODEL}"):  # or else it is damaged, which the check of that file tells
+                if not files.exists(f"{folder}/{MODEL}"):  # if it exists it is damaged, which `_check_files` reports
                     yield f"{files.path(folder)}/{MODEL} is gone: {_REMEDY}"
             elif document.get("generation", 0) == checkpoint.generation and (document["changes"] or 0) < changes:
                 yield f"{files.path(folder)}/{MODEL} is older than the stream's state: {_REMEDY}"
 
 
 def _check_expired_windows(files: Folder, record: RunRecord, checkpoint: Checkpoint, stored: _Stored) -> list[str]:
-    """Finds expired windows that have lost their snapshot, or their file in `.closed/`."""
+    """Finds windows that can no longer be amended and have lost their snapshot, or their file in `.closed/`."""
     if not (windows := record.windows) or not windows.amends:
         return []
     try:
@@ -178,6 +179,7 @@ def _is_pilot(name: str) -> bool:
 
 
 def _check_file(files: Folder, name: str, stored: _Stored) -> None:
+    """Raises an error if a snapshot, a sketch or a pilot is damaged. A sound snapshot is noted in `stored`."""
     if (data := files.read(name)) is None:  # a running stream has removed it
         return
     path, is_pilot = files.path(name), _is_pilot(name)

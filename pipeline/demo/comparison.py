@@ -1,4 +1,4 @@
-"""How near the demo's snapshots come to fits on all of their windows' rows."""
+"""Compares the demo's models with exact fits on all the rows of their windows."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The flights as a stream of changes, which ends with every completed flight as it really was."""
+"""Makes the demo's events: real flights, with invented errors that later updates and deletes put right."""
 
 from __future__ import annotations
 
@@ -17,8 +17,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 _MISREPORTED = 20  # one flight in 20 first has a wrong air time
-_FAULTY_FORTNIGHT = "2013-01-17", "2013-01-31"  # all its flights do, so that this window is too large to be exact
-_MENDED_AFTER = 50  # how many flights later the correction comes
+_FAULTY_FORTNIGHT = "2013-01-17", "2013-01-31"  # all these are wrong at first, which makes this window large
+_CORRECTED_AFTER = 50  # how many flights later the correction comes
 
 
 def flights() -> pa.Table:
@@ -34,20 +34,20 @@ def events() -> Iterator[dict[str, Any]]:
     """
     table = flights()
     times = pc.strftime(table["ts"].cast(pa.timestamp("s")), "%Y-%m-%dT%H:%M:%SZ")
-    mends: deque[tuple[int, dict[str, Any]]] = deque()
+    corrections: deque[tuple[int, dict[str, Any]]] = deque()  # each with the number of the flight that it follows
     for number, flight in enumerate(table.set_column(table.column_names.index("ts"), "ts", times).to_pylist()):
         if None in flight.values():
             announced = flight | {"dep_delay": 0, "air_time": flight["distance"] // 7, "arr_delay": 0, "late": False}
-            mends.append((number + _MENDED_AFTER, {"op": "delete", **announced}))
+            corrections.append((number + _CORRECTED_AFTER, {"op": "delete", **announced}))
         elif number % _MISREPORTED == 0 or _FAULTY_FORTNIGHT[0] <= flight["ts"] < _FAULTY_FORTNIGHT[1]:
             announced = flight | {"air_time": flight["air_time"] * 60}
-            mends.append((number + _MENDED_AFTER, {"op": "update", "before": announced, "after": flight}))
+            corrections.append((number + _CORRECTED_AFTER, {"op": "update", "before": announced, "after": flight}))
         else:
             announced = flight
         yield announced
-        if mends and mends[0][0] <= number:
-            yield mends.popleft()[1]
-    yield from (mend for _, mend in mends)
+        if corrections and corrections[0][0] <= number:
+            yield corrections.popleft()[1]
+    yield from (correction for _, correction in corrections)
 
 
 @contextmanager

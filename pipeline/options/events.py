@@ -1,4 +1,8 @@
-"""The options that say how events are read."""
+"""Parses the flags that say how events are read into the arguments of `EventSpec`.
+
+The spelling flags are those on how a file is written, such as its delimiter. A term is a column or an expression such
+as `log(price)`, and a level is one category of a categorical column.
+"""
 
 from __future__ import annotations
 
@@ -32,13 +36,14 @@ def spellings_from(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def spec_from(args: argparse.Namespace, *, logistic: bool, cumulative: bool) -> EventSpec:
+    """The `EventSpec` that the flags describe."""
     options: dict[str, Any] = spec_options(args) | {"logistic": logistic, "cumulative": cumulative}
-    return EventSpec(**options, _reading=TermReading())  # the run tells the warnings about its terms
+    return EventSpec(**options, _reading=TermReading())  # so that it does not warn of its terms: the run does
 
 
 def spec_options(args: argparse.Namespace) -> dict[str, Any]:
     """The flags that say how events are read, as keyword arguments of `EventSpec`."""
-    args = argparse.Namespace(**{name: _as_typed(value) for name, value in vars(args).items()})
+    args = argparse.Namespace(**{name: _as_utf8(value) for name, value in vars(args).items()})
     return {each.name: _parsed(each, args) for each in _OPTIONS}
 
 
@@ -61,14 +66,15 @@ def _parsed(option: Declaration, args: argparse.Namespace) -> Any:
     return value if hasattr(args, option.name) else option.default
 
 
-def _as_typed(value: Any) -> Any:
+def _as_utf8(value: Any) -> Any:
     """Decodes a flag's text as UTF-8. Under an ASCII locale, Python leaves the bytes of other letters undecoded."""
     if isinstance(value, list):
-        return [_as_typed(each) for each in value]
+        return [_as_utf8(each) for each in value]
     return value.encode(errors="surrogateescape").decode(errors="surrogateescape") if isinstance(value, str) else value
 
 
 def _names(names: str | Sequence[str] | None) -> list[str]:
+    """Splits a list of names at its commas. A sequence is taken as it is."""
     return [name.strip() for name in names.split(",")] if isinstance(names, str) else list(names or ())
 
 
@@ -96,11 +102,11 @@ def unlisted_categories(args: argparse.Namespace) -> list[str]:
 
 def _levels(args: argparse.Namespace) -> dict[str, Sequence[str]]:
     """Each column of `--categorical` with its levels, or with `UNLISTED` if the flag gives none."""
-    entries = ([part.strip() for part in _as_typed(entry).partition("=")] for entry in args.categorical or ())
+    entries = ([part.strip() for part in _as_utf8(entry).partition("=")] for entry in args.categorical or ())
     levels: dict[str, Sequence[str]] = {
         name: _names(listed) if equals else UNLISTED for name, equals, listed in entries
     }
-    if str(getattr(args, "input", "")).startswith(("kafka://", "pubsub://")):  # the parts of a time have known levels
+    if str(getattr(args, "input", "")).startswith(("kafka://", "pubsub://")):  # `hour(ts)` etc. have known levels
         parts = {name: TIME_PARTS.get(name.partition("(")[0]) for name in levels if name.endswith(")")}
         levels |= {name: [*map(str, own)] for name, own in parts.items() if own and levels[name] is UNLISTED}
     if "" in levels:
@@ -109,6 +115,7 @@ def _levels(args: argparse.Namespace) -> dict[str, Sequence[str]]:
 
 
 def _counts(entries: Sequence[str] | None, option: str) -> dict[str, int]:
+    """Parses the NAME=N entries of a repeatable flag, where N is a whole number."""
     try:
         return {name: int(value) for name, value in _pairs(entries, option, "4").items()}
     except ValueError:
@@ -116,6 +123,7 @@ def _counts(entries: Sequence[str] | None, option: str) -> dict[str, int]:
 
 
 def _file_text(path: str | None, option: str) -> str | None:
+    """The contents of the file that a flag names, or None if the flag was not given."""
     try:
         return None if path is None else Path(path).read_text(encoding="utf-8-sig")
     except (OSError, UnicodeDecodeError) as error:

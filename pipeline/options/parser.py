@@ -33,7 +33,7 @@ from sketchfit._events import forms
 PROGRAM = "python -m pipeline"
 """How help spells the command, unless it was started under another name."""
 
-_REPEATED = (forms.LEVELS_BY_NAME, forms.COUNTS_BY_NAME, forms.TEXTS_BY_NAME)
+_REPEATED = (forms.LEVELS_BY_NAME, forms.COUNTS_BY_NAME, forms.TEXTS_BY_NAME)  # flags that may be given many times
 
 
 class Parser(argparse.ArgumentParser):
@@ -81,11 +81,12 @@ def add_flags(
 
 
 def given_options(args: argparse.Namespace, kind: Any) -> dict[str, Any]:
-    """The arguments of a dataclass, from those of its flags that are not None."""
+    """The keyword arguments for the dataclass of options `kind`, from those of its flags that are not None."""
     return {each.name: value for each in flags_of(kind) if (value := getattr(args, each.flag)) is not None}
 
 
 def _help(option: Declaration) -> str:
+    """A flag's help, followed by its default in brackets if that is worth showing."""
     note = option.default_note
     if note is None and option.default and option.default != "auto":
         note = f"default: {option.default}"
@@ -136,6 +137,7 @@ def _flags(flag: str, value: Any, actions: Mapping[str, argparse.Action]) -> Ite
 
 
 def _text(value: Any) -> str:
+    """A TOML value as it would be typed after a flag."""
     if isinstance(value, list):
         return ",".join(map(_text, value))
     return str(value).lower() if isinstance(value, bool) else str(value)

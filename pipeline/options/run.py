@@ -1,4 +1,7 @@
-"""The options of a run, each checked and in its own type. Nothing beyond this folder sees them as flags."""
+"""Declares a run's flags, and parses and checks them into `RunOptions`, which is all that other code sees.
+
+A pilot is an earlier model of similar data, which `--precise` uses to decide which rows of a large window to sample.
+"""
 
 from __future__ import annotations
 
@@ -27,6 +30,7 @@ _USAGE = """%(prog)s                    the demo, into ./output
        %(prog)s --input SOURCE --output DIR --label NAME [options]
        %(prog)s show|evaluate|predict|merge|report|publish|plan|replay|verify|backup --help"""
 
+# The flags that `--help` shows. `--help_all` shows the others too.
 _MAIN_OPTIONS = """--input --output --config --overwrite --save_sketch --label --features --id_field --time_field
     --time_unit --key_field --upsert --format --window --window_timezone --slide --cumulative --allowed_lateness --loss
     --trials_field --quantile --shrink_keys --l2 --lasso --cluster_field --absorb --precise
@@ -36,7 +40,7 @@ DEMO = "the demo"
 """The `input` of a run that was given none."""
 _DEMO_OPTIONS = {"features": "dep_delay,distance,air_time,dep_hour", "time_field": "ts", "window": "14d"}
 _MAX_PASSES = 10
-_CLOCK_SKEW = 60 * SECOND
+_CLOCK_SKEW = 60 * SECOND  # how far in the future `--start` may lie
 
 _LEVELS, _DATAFLOW = "levels", "dataflow"  # sections of the flags
 _of_streams, _of_dataflow = partial(option, section=STREAMS), partial(option, None, section=_DATAFLOW)
@@ -56,53 +60,69 @@ class RunOptions(RunRecord):
     in_weeks: bool
     """Whether `--window` was typed in weeks, which suggests that Mondays were meant."""
     repeated: Sequence[str] = ()
-    """A sentence for each source that was named and is not read, because a later flag has replaced it."""
+    """A warning for each `--input` or `--history` that is not read, because the flag was given again later."""
     min_level_rows: int = option(
-        10, "N", "pool found levels with fewer than N rows", type=int, section=_LEVELS, listed_after="categorical"
+        10,
+        "N",
+        "where --categorical lists no levels, pool those with fewer than N rows as *",
+        type=int,
+        section=_LEVELS,
+        listed_after="categorical",
     )
-    output: str = option("output", "DIR", "where snapshots go")
+    output: str = option("output", "DIR", "the folder for the results")
     config: str | None = option(None, "FILE", "read options from a TOML file")
-    overwrite: bool = option(False, help="first delete what an earlier run left in DIR")
-    save_sketch: bool = option(False, help="also write sketch.avro", negatable=True)
+    overwrite: bool = option(False, help="first delete an earlier run's results from --output")
+    save_sketch: bool = option(
+        False, help="also write each sketch as sketch.avro, for merge, evaluate and replay", negatable=True
+    )
     save_avro: bool = option(False, help="also write each snapshot as model.avro", negatable=True)
     publish_to: str | None = option(None, "TOPIC", "also send each snapshot to a kafka:// or pubsub:// topic")
     memory: int = option(
         600 * 10**6,
         "SIZE",
-        "memory for a local run's sums, beyond which they go to disk",
+        "memory for the sketches of a local run on files; the rest go to disk",
         default_note="default: 600MB",
     )
     max_rejected_share: float | None = option(
-        None, "X", "stop if a larger share of events is rejected, such as 0.1", type=float
+        None, "X", "stop if more than this share of events is rejected, such as 0.1", type=float
     )
     metrics_port: str | None = option(
-        None, "[HOST:]PORT", "serve /metrics and /healthz, on loopback unless HOST is given"
+        None, "[HOST:]PORT", "serve /metrics, /healthz and /livez, on 127.0.0.1 unless HOST is given"
     )
     log_format: str = option("text", help="the format of the log on standard error", choices=("text", "json"))
     verbose: bool = option(False, help="show Beam's log, and tracebacks")
 
-    history: str | None = _of_streams(None, "PATH", "files or a lake table that a new stream reads first")
+    history: str | None = _of_streams(
+        None, "PATH", "files or a lake table of past events, which a new stream reads before its topic"
+    )
     history_time_format: str | None = _of_streams(
         None,
         "PATTERN",
-        "how --history spells times: a pattern, a unit such as ms, or auto",
-        default_note="default: the topic's",
+        "the format of times in --history: a pattern, a unit such as ms, or auto",
+        default_note="default: as in the topic",
     )
     start: str | int = _of_streams("earliest", "TIME", "where a new stream begins in Kafka: earliest, latest or a time")
     group: str | None = _of_streams(
-        None, "NAME", "the Kafka group that shows the lag", default_note="default: from DIR"
+        None,
+        "NAME",
+        "the Kafka consumer group under which the lag is reported",
+        default_note="default: derived from --output",
     )
-    kafka_config: str | None = _of_streams(None, "FILE", "client settings, such as SASL and TLS")
-    accept_gaps: bool = _of_streams(False, help="go on without events that are lost, and mark the snapshots")
+    kafka_config: str | None = _of_streams(None, "FILE", "a file of Kafka client settings, such as SASL and TLS")
+    accept_gaps: bool = _of_streams(
+        False, help="go on even if the source has lost events, and mark the affected snapshots"
+    )
     fanout: int | None = _of_streams(
         None,
         "N",
-        "on a cluster, how many partial sums share a busy key",
+        "on a cluster, split a busy key's events into N partial sums, so that several workers share them",
         default_note="default: 4 for each worker",
         type=int,
     )
     time_attribute: str | None = _of_dataflow("NAME", "on Dataflow, the Pub/Sub attribute with the event's time")
-    id_attribute: str | None = _of_dataflow("NAME", "on Dataflow, the Pub/Sub attribute that duplicates share")
+    id_attribute: str | None = _of_dataflow(
+        "NAME", "on Dataflow, the Pub/Sub attribute with an id by which duplicates are dropped"
+    )
 
     def __post_init__(self) -> None:
         if not 0 <= (self.max_rejected_share or 0) <= 1:
@@ -152,7 +172,7 @@ def _run_options(args: argparse.Namespace) -> RunOptions:
         "start": _start(args.start, args.timezone),
         "memory": parse_bytes(args.memory, "--memory") if isinstance(args.memory, str) else args.memory,
     }
-    if args.precise is None:  # errors by cluster need a pilot, for any loss but least squares
+    if args.precise is None:  # --cluster_field turns it on: its standard errors need a pilot, except in least squares
         args.precise = bool(args.cluster_field and not (is_quadratic(fit) or args.pilot or args.passes))
         args.precise &= fit.estimator == "recover"
     needs_pilots = args.precise and (not is_quadratic(fit) if args.cluster_field else needs_pilot(fit))
@@ -196,13 +216,14 @@ def _repeated_sources(argv: Sequence[str]) -> list[str]:
 
 
 def _windows(args: argparse.Namespace) -> Windows | None:
+    """The windows that the flags describe, or None without `--window`."""
     given = given_options(args, Windows)
     if args.window is not None:
         return Windows(**given)
     if args.slide or args.cumulative or args.window_timezone:
         raise InputError("--slide, --cumulative and --window_timezone need --window")
     given.pop("timezone", None)  # it can only be empty
-    Windows("1h", **given)  # checks the others
+    Windows("1h", **given)  # only to check the values of the other flags
     return None
 
 
@@ -223,6 +244,7 @@ def parse_options(argv: Sequence[str], program: str = PROGRAM) -> tuple[RunOptio
 
 
 def make_parser(program: str = PROGRAM) -> Parser:
+    """The parser of a run's own flags, without Beam's."""
     parser = Parser(
         prog=program,
         usage=_USAGE,

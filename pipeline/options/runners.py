@@ -3,8 +3,8 @@
 ## Default options on Flink
 
 A streaming job sets these options by default. You can override those that take a value by passing the flag. It also
-turns off operator chaining, which renames the first operator at parallelism 1, so that a savepoint would not fit
-another parallelism.
+turns off operator chaining. With chaining, the first operator has another name at parallelism 1, so a savepoint would
+not fit another parallelism.
 
 <!-- table: flink -->
 """
@@ -23,6 +23,7 @@ from pipeline.options.run import make_parser
 from sketchfit._base.errors import InputError
 
 LOCAL, FLINK, DATAFLOW, OTHER = "local", "flink", "dataflow", "other"
+# The kind of each runner, by its name in lower case without "Runner".
 _KINDS = {
     **dict.fromkeys(("direct", "switchingdirect", "bundlebaseddirect", "fnapi"), LOCAL),
     **dict.fromkeys(("flink", "portable"), FLINK),
@@ -114,12 +115,14 @@ def choose_runner(flags: Sequence[str], streaming: bool) -> Runner:
                 f"unknown --runner {name}: use DirectRunner, PortableRunner, FlinkRunner or DataflowRunner"
             ) from None
     if given.streaming and not streaming:
-        flags = [flag for flag in flags if flag != "--streaming"]  # the input decides
+        flags = [flag for flag in flags if flag != "--streaming"]  # the input decides whether a run is a stream
     options = pipeline_options.PipelineOptions([*defaults, *flags, *fixed], **overrides)
     return Runner(kind, options, restores=bool(given.savepoint_path or given.update))
 
 
 class _BeamParser(pipeline_options._BeamArgumentParser):
+    """A parser that knows all of Beam's and Flink's options, so that any flag that it leaves over is a mistake."""
+
     def __init__(self) -> None:
         super().__init__(allow_abbrev=False, add_help=False, conflict_handler="resolve")
         for group in pipeline_options.PipelineOptions.__subclasses__():

@@ -51,4 +51,4 @@ def test_a_savepoint_without_shards_resumes_in_a_new_folder_too(cluster, mock_to
     expected = {name: frozen.digests[name] for name in open_then}
     with follow(mock_topic, tmp_path, *frozen.flags, f"--savepoint_path=file://{case}/savepoint") as job:
         job.running.until(lambda: expected and expected.items() <= final_digests(tmp_path / "out").items(), 240)
-    assert "Trying again with those" in job.running.log
+    assert "Trying again with the savepoint's" in job.running.log

@@ -1,4 +1,4 @@
-"""Scores each model on its key's next window, beside a constant and the model of all keys. No event is read again.
+"""Scores each model on its key's next window, and compares it with simpler models. No event is read again.
 
 `--format json` prints these fields for each window:
 
@@ -10,8 +10,8 @@
   the share of rows at or below their prediction.
 - `calibration`: those two for each tenth of the rows, in the order of their predictions.
 - `constant`: the same figures for the best constant of the model's window.
-- `all_keys`: with keys, the same figures for the last model of all keys that had seen none of these rows. Without
-  `--shrink_keys`, that model is fitted to the sum of the keys' saved sketches.
+- `all_keys`: with keys, the same figures for one model of all keys' rows together, the last that had seen none of these
+  rows. Without `--shrink_keys`, that model is fitted to the sum of the keys' saved sketches.
 - `sketch_errors`: each figure's error from sketching, as one standard deviation. They are 0 in an exact window. For
   squared loss, `loss`, `predicted` and `observed` are exact at any size.
 
@@ -38,6 +38,7 @@ from pipeline.commands.models import ALL_KEYS, ByKey, has_keys, snapshots_by_key
 from pipeline.commands.show import by_local_clocks
 from sketchfit import Snapshot as Snapshot
 from sketchfit._base.errors import InputError
+from sketchfit._base.messages import counted
 from sketchfit._base.text_table import aligned, as_csv, for_terminal
 from sketchfit._regression.inference.evaluation import FIGURES
 from sketchfit._regression.model import analyse as analyse
@@ -51,14 +52,14 @@ from sketchfit._snapshots.evaluation import saved_sketch
 from sketchfit._snapshots.inference import mean_effect_note
 from sketchfit._snapshots.releases import lacks_constant_of_0_1 as lacks_constant_of_0_1
 
-_ABOUT = ("key", "start", "end", "rows", "exact")
+_ABOUT = ("key", "start", "end", "rows", "exact")  # the columns that describe the scored window
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("folder", metavar="DIR", help="the output folder of a stream, or of a run with --save_sketch")
     add("--format", choices=("table", "csv", "json"), default="table", help="json has every field (default: table)")
-    add("--key", help="only this key")
+    add("--key", help="score only this key's models")
     add("--next_slide", action="store_true", help="for sliding windows, score the next slide, and not the next window")
     add("--errors", action="store_true", help="add each figure's sketching error to the table")
 
@@ -81,8 +82,10 @@ def run(args: argparse.Namespace) -> None:
     else:
         columns = by_local_clocks(_columns(found, args.errors), args.folder)
         columns["key"] = tuple(ALL_KEYS if key is None and has_keys(by_key) else key for key in columns["key"])
-        dull = ("constant.auc", "constant.predicted", "constant.observed", "all_keys.predicted", "all_keys.observed")
-        shown = {name: values for name, values in columns.items() if {*values} != {None} and not name.startswith(dull)}
+        hidden = ("constant.auc", "constant.predicted", "constant.observed", "all_keys.predicted", "all_keys.observed")
+        shown = {
+            name: values for name, values in columns.items() if {*values} != {None} and not name.startswith(hidden)
+        }
         print(aligned(shown, left=_ABOUT[:3]))
     if said := verdict(found, some):
         print(f"\n{said}") if args.format == "table" else print(said, file=sys.stderr)
@@ -102,7 +105,7 @@ def _by_window(folder: str, by_key: ByKey, of_all_keys: ModelsByTime) -> list[di
     if unknown and not found:
         raise InputError(f"{folder} holds no sketches to score its models on: run with --save_sketch")
     if unknown:
-        warn(f"windows that are left out because they have no saved sketch: {unknown:,}.")
+        warn(f"left out {counted(unknown, 'window')} with no saved sketch.")
     return found
 
 
@@ -123,7 +126,7 @@ def _columns(found: list[dict[str, Any]], errors: bool) -> dict[str, tuple[Any, 
     columns = {name: tuple(each[name] for each in found) for name in _ABOUT}
     own = [("", found), ("constant.", [each["constant"] or {} for each in found])]
     others = [("all_keys.", [each.get("all_keys", {}) for each in found])] * any("all_keys" in each for each in found)
-    for models in own, others:  # the second come last, so that a column keeps its place without them
+    for models in own, others:  # `all_keys.*` comes last, so the other columns are the same without it
         for figure, (prefix, sides) in product(FIGURES, models):
             columns[prefix + figure] = tuple(side.get(figure) for side in sides)
             if errors:

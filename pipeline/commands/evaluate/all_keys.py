@@ -48,7 +48,10 @@ def _sums(folder: str, by_window: dict[Window, list[Document]]) -> Iterator[tupl
 
 
 def verdict(found: Sequence[dict[str, Any]], some: Document) -> str | None:
-    """Says whether the keys' own models predicted better than that of all keys. `some` is any of their snapshots."""
+    """A sentence on whether the keys' own models predicted better than that of all keys, if that is known.
+
+    `found` are the windows' evaluations, and `some` is any one of the run's snapshots.
+    """
     if not (both := [each for each in found if each.get("all_keys", {}).get("loss") is not None]):
         return None
     rows = sum(each["rows"] for each in both)

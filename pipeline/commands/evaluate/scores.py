@@ -25,6 +25,7 @@ class ModelsByTime:
         self._ends = [window.end for each in self._models if (window := window_of(each))]
 
     def ended_by(self, time: int) -> Document | None:
+        """The last snapshot whose window ended at or before this time, or None."""
         return self._models[count - 1] if (count := bisect_right(self._ends, time)) else None
 
 
@@ -48,7 +49,10 @@ def evaluations(
 def scored(
     rows: Analysis, own: Document, of_all_keys: Document | None, constant: float | None = None
 ) -> Evaluation | None:
-    """The evaluation of a key's own model, with that of the model of all keys in its field `all_keys`."""
+    """Scores a key's `own` model on a window's `rows`. The model of all keys is scored in the field `all_keys`.
+
+    `constant` is the best constant of the model's window, for a snapshot of release 0.1, which did not store it.
+    """
     evaluation, *others = evaluations_of([(each, rows) for each in (own, of_all_keys) if each], constant)
     if evaluation and others and others[0]:
         evaluation["all_keys"] = {
@@ -58,6 +62,7 @@ def scored(
 
 
 def options_of(document: Document) -> FitOptions:
+    """The options that a snapshot was fitted with."""
     return revised(document["options"], {})
 
 

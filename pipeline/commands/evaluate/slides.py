@@ -1,7 +1,8 @@
-"""Scores each slide of a key's sliding windows with the window that ended as it began.
+"""Implements `evaluate --next_slide`: scores each slide with the model of the window that ended as it began.
 
-No slide has a saved sketch. But a window is the one before it, less its oldest slide and plus a new one. So from the
-first window on, which holds a single slide, each new slide follows by subtraction.
+A slide is the stretch of time by which one sliding window is ahead of the one before. No slide has a saved sketch. But
+a window is the one before it, less its oldest slide and plus a new one. So from the first window on, which holds a
+single slide, each new slide follows by subtraction.
 """
 
 from __future__ import annotations
@@ -20,6 +21,7 @@ from sketchfit._snapshots.evaluation import Evaluation, saved_sketch
 
 
 def sliding_windows_of(folder: str) -> Windows:
+    """The windows of the run in this folder. Raises an error unless they slide, by a step that divides their length."""
     settings = SnapshotFolder(folder).settings()
     if not settings.get("window") or settings.get("slide") in (None, settings["window"]):
         raise InputError(f"--next_slide needs the output of a run with --slide, and {folder} is not one")
@@ -32,6 +34,7 @@ def sliding_windows_of(folder: str) -> Windows:
 def slide_evaluations(
     folder: str, windows: Windows, series: Sequence[Snapshot], of_all_keys: ModelsByTime
 ) -> Iterator[tuple[Window, Evaluation]]:
+    """Yields each slide of one key's snapshots (`series`), with the scores of the last model before it."""
     models = ModelsByTime(each.fields for each in series)
     for slide, sketch, document in slides_of(folder, windows, [each.fields for each in series]):
         if not sketch.rows:
@@ -56,6 +59,7 @@ def slides_of(folder: str, windows: Windows, series: Sequence[Document]) -> Iter
             )
         while held and held[0][0].start < window.start and before is not None:
             before = before - held.popleft()[1]
+        # `even` and `real` convert to and from a scale on which all calendar days, or months, are equally long.
         slide = Window(windows.real(windows.even(window.end) - windows.slide), window.end)
         held.append((slide, sketch - before if held and before is not None else sketch))
         before = sketch

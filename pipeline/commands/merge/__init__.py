@@ -70,9 +70,13 @@ from sketchfit._snapshots.unfinished import mark_finished
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("paths", metavar="PATH", nargs="+", help="a sketch.avro, or a folder of a run with --save_sketch")
-    add("--output", metavar="DIR", required=True, help="where the new snapshots and their sketches go")
-    add("--subtract", metavar="PATH", nargs="+", action="extend", default=[], help="sketches to take out")
-    add("--window", metavar="TIME", help="one model for each such window, such as 1d or 1mo (default: one for all)")
+    add("--output", metavar="DIR", required=True, help="the folder for the new snapshots and their sketches")
+    add("--subtract", metavar="PATH", nargs="+", action="extend", default=[], help="sketches whose rows are subtracted")
+    add(
+        "--window",
+        metavar="TIME",
+        help="fit one model for each window of this length, such as 1d or 1mo (default: one for all)",
+    )
     add(
         "--window_timezone",
         metavar="ZONE",
@@ -81,10 +85,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--each", action="store_true", help="fit each window again, without adding windows together")
     add("--pool_keys", action="store_true", help="one model for all keys (default: one for each)")
     switch = argparse.BooleanOptionalAction
-    add("--precise", action=switch, help="keep the precision that the parts have (default: if their runs had it)")
+    add(
+        "--precise",
+        action=switch,
+        help="keep the extra precision of sketches made with --precise (default: on if all of them were)",
+    )
     add("--memory", metavar="SIZE", default="600MB", help="memory for the rows that --precise holds (default: 600MB)")
     add("--save_avro", action="store_true", help="also write each snapshot as model.avro")
-    add("--overwrite", action="store_true", help="first delete what an earlier run left in DIR")
+    add("--overwrite", action="store_true", help="first delete an earlier run's results from --output")
     model = parser.add_argument_group("model (default: as the sketches were fitted)")
     add_flags(model, flags_of(FitOptions), has_defaults=False)
 
@@ -108,7 +116,7 @@ def run(args: argparse.Namespace) -> None:
     options = _fit_options(args, added)
     totals = plan_totals(added, subtracted, windows=windows, each=args.each, pool_keys=args.pool_keys)
     precise, memory = _is_precise(args, added, options), parse_bytes(args.memory, "--memory")
-    # Every refusal comes before the first write.
+    # Everything is fitted before anything is written, so that an error leaves the output folder as it was.
     priors: list[Prior | None] = [None] * len(totals)
     if options.shrink_keys:
         totals += totals_of_all_keys(totals, by_window=args.each or windows is not None)
@@ -146,6 +154,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _located(path: str) -> str:
+    """A path made absolute, with its symbolic links resolved. A URL only loses any final slash."""
     return path.rstrip("/") if "://" in path else os.path.realpath(os.path.expanduser(path))
 
 
@@ -162,7 +171,7 @@ def _fit_options(args: argparse.Namespace, sums: Sequence[StoredSum]) -> FitOpti
         raise InputError("--shrink_keys needs the sketches of a run with --key_field")
     if args.pool_keys or any(stored.key is None for stored in sums):
         given["shrink_keys"] = False
-    elif given.get("shrink_keys"):  # the prior takes the place of any penalty that the sketches were fitted with
+    elif given.get("shrink_keys"):  # shrinking takes the place of any penalty that the sketches were fitted with
         given = {"l2": 0, "lasso": 0, "variance_penalty": 0, "robust_errors": False} | given
     shape, choices = sums[0].shape, set()
     usual = usual_options(shape)
@@ -178,7 +187,7 @@ def _fit_options(args: argparse.Namespace, sums: Sequence[StoredSum]) -> FitOpti
 
 
 def _is_precise(args: argparse.Namespace, sums: Sequence[StoredSum], options: FitOptions) -> bool:
-    """Whether to keep the parts' precision: as `--precise` says, or else if all of their runs had that flag."""
+    """Whether to keep the inputs' extra precision: as `--precise` says, or else if all their runs had that flag."""
     if options.estimator != "recover" and args.precise:
         raise InputError(f"--precise does nothing for --estimator {options.estimator}")
     if args.precise is not None or options.estimator != "recover":
@@ -187,7 +196,7 @@ def _is_precise(args: argparse.Namespace, sums: Sequence[StoredSum], options: Fi
 
 
 def _remedy(sums: Sequence[StoredSum], precise: bool, options: FitOptions) -> str | None:
-    """What would lower the merged models' sketch error. A merge cannot be more precise than its parts."""
+    """The advice on what would lower the merged models' sketch error. A merge is never more precise than its inputs."""
     if options.estimator != "recover" or is_quadratic(options):
         return None
     large = [each.about for each in sums if not each.about.get("exact", True)]
@@ -199,9 +208,10 @@ def _remedy(sums: Sequence[StoredSum], precise: bool, options: FitOptions) -> st
 
 
 def _parts(total: Total) -> Iterator[tuple[WindowSum, int]]:
-    """Reads each of a total's sketches, with its sign.
+    """Reads each sketch that goes into a total (one result of the merge), with 1 to add it or -1 to subtract it.
 
-    One that is both added and subtracted is left out, so that it cannot cost a small total its exactness.
+    One that is both added and subtracted is left out. Its changes would otherwise count twice towards the limit up to
+    which the total is exact.
     """
     subtracted = list(total.subtracted)
     for stored in total.added:
@@ -236,7 +246,7 @@ def _priors(totals: Sequence[Total], options: FitOptions) -> list[Prior | None]:
 
 
 def _fit(total: Total, prior: Prior | None, options: FitOptions, memory: int | None) -> tuple[Document, Pilot | None]:
-    """Fits a total, and returns its snapshot and the pilot for `_sum`, if the fit made one.
+    """Fits a total, and returns its snapshot and the pilot (a model of its rows) for `_sum`, if the fit made one.
 
     `memory` is the limit in bytes for the fit of `--precise`, or None for a plain fit of the sum.
     """
@@ -253,7 +263,7 @@ def _fit(total: Total, prior: Prior | None, options: FitOptions, memory: int | N
     document = described(analysis.model, total.shape, counts, total.key, total.window, final=final)
     document = with_prior(document, prior, total.shape.features)
     document = with_reading(document, reading_of(total.added[0].about))
-    # Only the ids tell shards of one window from two runs over the same rows.
+    # Sketches of the same key and window (shards) must hold different rows, and only their ids can show that.
     if total.shards and _has_duplicates(document):
         alone = (fit_sketch(stored.read(), options).to_dict() for stored in total.added)
         if not any(map(_has_duplicates, alone)):

@@ -1,4 +1,7 @@
-"""Which stored sketches go into which sum, such that no row counts twice."""
+"""Plans a merge: decides which saved sketches go into which sum (a total), so that no row counts twice.
+
+A `StoredSum` describes one saved sketch. Under `--shrink_keys`, each window also has a sketch of all keys together.
+"""
 
 from __future__ import annotations
 
@@ -18,6 +21,7 @@ from sketchfit._snapshots.layout import MODEL, SKETCH, SNAPSHOT_FILE
 from sketchfit._snapshots.stored_sum import StoredSum
 
 Span = tuple[float, float]
+"""The start and the end of a range of event times. Either may be infinite."""
 
 
 def _span(stored: StoredSum) -> Span:
@@ -42,16 +46,18 @@ class Total:
     """The totals of the keys, if this is the sum of all of them for `--shrink_keys`."""
 
     def read(self, stored: StoredSum) -> WindowSum:
+        """Loads one of the sketches. For a sum of all keys, its ids are hashed with its key, as keys may share ids."""
         return stored.read().among_keys(stored.key or "") if self.of_keys else stored.read()
 
 
 def find_sums(paths: Sequence[str]) -> list[StoredSum]:
-    """The stored sums under these paths. Those of all keys are left out of a folder that has the keys' own."""
+    """The saved sketches under these paths. Those of all keys together are left out of a folder that has others."""
     by_path = ([StoredSum.open(file)[0] for file in _sketch_files(path)] for path in paths)
     return [each for sums in by_path for each in [own for own in sums if not is_of_all_keys(own.about)] or sums]
 
 
 def _sketch_files(path: str) -> list[str]:
+    """The sketch files at or under a path. Raises an error if there are none, or if a snapshot lacks its own."""
     if os.path.isfile(path) or ("://" in path and path.endswith(".avro")):
         return [path]
     folder = Folder(path)
@@ -69,7 +75,11 @@ def _sketch_files(path: str) -> list[str]:
 def plan_totals(
     added: Sequence[StoredSum], subtracted: Sequence[StoredSum], *, windows: Windows | None, each: bool, pool_keys: bool
 ) -> list[Total]:
-    """One total for each key and, with `windows`, for each of those; with `each`, for each stored window."""
+    """Groups the sketches into totals, and raises an error if any rows would count twice.
+
+    There is one total for each key, or one for all with `pool_keys`. It is divided by the new `windows` if there are
+    any, or by the sketches' own windows with `each`.
+    """
     totals: dict[tuple[str | None, Window | None], Total] = {}
     for stored in added:
         key, window = None if pool_keys else stored.key, stored.window if each else _enclosing(stored, windows)
@@ -93,7 +103,7 @@ def plan_totals(
 
 
 def totals_of_all_keys(totals: Sequence[Total], by_window: bool) -> list[Total]:
-    """The sum of all keys for each window or, unless they go `by_window`, one for all."""
+    """The totals of all keys together, for `--shrink_keys`: one for each window if `by_window`, and else just one."""
     found: dict[Window | None, Total] = {}
     for total in totals:
         window = total.window if by_window else None

@@ -1,7 +1,7 @@
-"""Reads DIR/rejected/ again, and puts the events that are now good into their windows, each once.
+"""Reads a run's rejected events again, and adds those that are now valid to their windows, each only once.
 
 It takes the run's options from `run.json`, except for the path or URL of an Avro schema, which you must pass again.
-Replayed events leave the snapshots' counts of rejections.
+Replayed events no longer count as rejected in the snapshots.
 
 - **A run on files** must have used `--save_sketch`, and its input must still be there, because `replay` reads the
   files' headers. Running again on the files undoes the replay.
@@ -52,7 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("folder", metavar="DIR", help="a run's output folder; a local stream must be stopped")
     add("--publish_to", metavar="TOPIC", help="for a local stream, also send each changed snapshot to this topic")
-    add("--kafka_config", metavar="FILE", help="client settings for --publish_to")
+    add("--kafka_config", metavar="FILE", help="a file of Kafka client settings, for --publish_to")
     add_input_arguments(
         parser.add_argument_group("how to read the events (default: as in the run)"), has_defaults=False
     )
@@ -64,6 +64,7 @@ class _Outcome:
 
     replayed: int = 0
     still: Counter[str] = field(default_factory=Counter)
+    """The number of events that were rejected again, by their code. `examples` has one of each."""
     examples: dict[str, Rejection] = field(default_factory=dict)
     without_sketch: int = 0
     """Good events whose windows are closed and have no saved sketch."""
@@ -100,17 +101,20 @@ def run(args: argparse.Namespace) -> None:
         )
         with closing(target):
             names = rejection_files(files)
-            doubles = covered(names)
-            names = sorted(set(names).difference(doubles))
+            redundant = covered(names)  # files whose rejections are all in a larger file too
+            names = sorted(set(names).difference(redundant))
             emptied = [name for name in names if _replay_file(name, reader, target, staging, outcome)]
-            target.commit(staging, [*doubles, *emptied])
+            target.commit(staging, [*redundant, *emptied])
     _print_outcome(outcome, args.folder, target)
     if stored.spec.deduplicates and target.forgot_ids and outcome.replayed:
         print("The event ids of closed windows are not kept, so an event that repeats one of those now counts twice.")
 
 
 def _replay_file(name: str, reader: Rereader, target: Target, staging: Staging, outcome: _Outcome) -> bool:
-    """Hands one file's good events to the target, and stages the file without them. Returns whether it is now empty."""
+    """Hands the valid events in one file of rejections to the run (`target`). Returns whether none are left.
+
+    The remaining rejections are written to `staging`, and replace the file when the replay is committed.
+    """
     if not (rejections := _read(reader.run.files, name)):
         return True
     if name.startswith(f"{REJECTED}/{OF_HISTORY}"):
@@ -155,10 +159,10 @@ def _print_outcome(outcome: _Outcome, folder: str, target: Target) -> None:
     for code, count in outcome.still.most_common():
         print(for_terminal(f"  {count:,} {code}, such as {describe(outcome.examples[code])}"))
     if outcome.without_sketch:
-        print(f"  {outcome.without_sketch:,} can be read, but their windows are closed and have no saved sketch")
+        print(f"  {outcome.without_sketch:,} can be read, but cannot be added to a closed window with no saved sketch")
     if outcome.of_history:
-        cure = "mend the files and start a new output, or send the mended rows to the topic"
-        print(f"  {outcome.of_history:,} are rows of --history, which are not replayed: {cure}")
+        cure = "correct the files and start a new output, or send the corrected rows to the topic"
+        print(f"  {outcome.of_history:,} came from --history, whose rows are not replayed: {cure}")
     if outcome.not_reached:
         print(
             f"  {outcome.not_reached:,} came after the last checkpoint: replay again once the stream has made another"

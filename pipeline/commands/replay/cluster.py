@@ -25,7 +25,7 @@ class ClusterRun(Target):
         if str(run.record.input).startswith("pubsub://"):
             raise InputError(
                 "Dataflow's own reader of Pub/Sub takes nothing but messages, and there is no local checkpoint: "
-                "publish the mended events to the topic instead, and they will amend their windows"
+                "publish the corrected events to the topic instead, and they will amend their windows"
             )
         self._run, self._options, self._staging = run, options, staging
         self._sent: dict[int, list[ReplayRequest]] = {}
@@ -41,6 +41,7 @@ class ClusterRun(Target):
         return np.full(len(batch), sequence_of(name) is not None)
 
     def take(self, batch: EventBatch, before: Sequence[Rejection], after: Sequence[Rejection]) -> None:
+        """Stages a request that asks the reader of the events' partition to read them again with the new options."""
         inbox = Inbox(self._run.files, partition := partition_in(before[0].source))
         job = inbox.progress()[0]
         if (sent := self._sent.get(partition)) is None:
@@ -59,4 +60,5 @@ class ClusterRun(Target):
 
 
 def _identity(rejection: Rejection) -> tuple[Any, ...]:
+    """Identifies a rejected event by its source and its position there."""
     return rejection.source, *rejection.position.values()

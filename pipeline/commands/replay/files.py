@@ -1,4 +1,8 @@
-"""Replays into a run on files: adds the rows to the sketches that it saved, and fits those again."""
+"""Replays into a run on files: adds the rows to the sketches that it saved, and fits those again.
+
+A pane is a slice of time that belongs to one window, or to several sliding ones. Under `--shrink_keys`, the key None
+holds all keys' rows together, and a window's prior is the distribution towards which its keys' models are drawn.
+"""
 
 from __future__ import annotations
 
@@ -40,6 +44,7 @@ class FileRun(Target):
         self._run = run
         self._batches: list[EventBatch] = []
         self._windows_of_all_keys: list[int] = []
+        """The starts of the stored windows that have the key None."""
 
     def take(self, batch: EventBatch, before: Sequence[Rejection], after: Sequence[Rejection]) -> None:
         """Keeps a file's events until `commit`. It is called for every file, so the rejections are counted afresh."""
@@ -76,7 +81,10 @@ class FileRun(Target):
         return stored_prior(self._run.store, window, record.fit)
 
     def _amend(self, added: WindowSketch, starts: list[int], staging: Staging) -> None:
-        """Adds the replayed rows to a window's saved sketch, fits it again, and stages the snapshot."""
+        """Adds the replayed rows to a window's saved sketch, fits it again, and stages the snapshot.
+
+        `starts` are the starts of the key's stored windows.
+        """
         run, windows, key, window, total = (
             self._run,
             self._run.record.windows,
@@ -95,7 +103,7 @@ class FileRun(Target):
             if (base := run.saved_sketch(origin)) is None:
                 raise InputError(f"{run.files.path(origin)} has no sketch that matches its model: {_AGAIN}")
             total = base + total
-        if old:  # so that its revision rises
+        if old:  # the store numbers the new revision from the snapshot that it finds
             staging.files.write(f"{folder}/{MODEL}", run.files.read(f"{folder}/{MODEL}") or b"")
         amended = True if old and has_rows else old and old.get("amended")
         document = fitted(total, run.record.fit, key, window, self._prior_of(window), amended=amended or None)

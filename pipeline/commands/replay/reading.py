@@ -96,6 +96,8 @@ class Rereader:
 
 @dataclass
 class _RejectionOrigin(EventOrigin):
+    """Gives an event that is rejected again the position and the content that its first rejection recorded."""
+
     source: str
     earlier: Sequence[Rejection]
 

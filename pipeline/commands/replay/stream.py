@@ -1,7 +1,8 @@
 """Replays into a local stream that is stopped: the events go through its own steps, and into its checkpoint.
 
 A pane is the slice of time that is sketched as a unit, and belongs to one window or to several sliding ones. A part is
-the form in which a sketch enters the stream's state.
+the form in which a sketch enters the stream's state. The machine is the stream's steps with that state. `BEGINNING` is
+a time before all others, so `-BEGINNING` is one after all others.
 """
 
 from __future__ import annotations
@@ -48,7 +49,7 @@ class StreamRun(Target):
         self._run, self._windows, self._position = run, run.record.windows, resumed.position
         known = resumed.watermark
         self._watermark = watermark_of_0_1(resumed, output, self._windows) if known is None else known
-        for_ever = replace(run.record, timing=Timing(retain=-BEGINNING))  # old pilots are for the stream to delete
+        for_ever = replace(run.record, timing=Timing(retain=-BEGINNING))  # so that the replay deletes no old pilot
         pilots, history = pilots_of(for_ever, output, local=True, resumes=True), LastJob.read(output)
         if LastCommit.read_if_whole(output).is_after(resumed.saved_at):
             raise InputError(f"{output} is from a backup or an earlier time: run its stream first, then replay")
@@ -60,6 +61,7 @@ class StreamRun(Target):
         self._machine, self._screen = Machine(graph, settings, resumed, index, sweeps=False), Screen(settings)
         self._closed = ClosedWindows(output)
         self._saved: dict[str, Part | None] = {}
+        """The saved sketch of each expired window that was looked up, by its folder, or None if it has none."""
         self._write_all()  # a saved sketch must hold all that the state does
 
     def has_passed(self, name: str, source: str) -> bool:
@@ -96,6 +98,7 @@ class StreamRun(Target):
             self._machine.engine.step([self._screen.counted(batch, self._watermark)], BEGINNING, BEGINNING)
 
     def commit(self, staging: Staging, deletions: Sequence[str]) -> None:
+        """Stores the new checkpoint together with the staged files, and then writes the changed snapshots."""
         self._machine.state_at(self._position, self._watermark).save(staging.files.root)
         staging.commit(deletions)
         self._write_all()
@@ -104,7 +107,7 @@ class StreamRun(Target):
         self._machine.close()
 
     def _write_all(self) -> None:
-        """Fires every wall-clock timer, as if the stream had waited."""
+        """Writes every snapshot that is pending, by firing all wall-clock timers as if the stream had waited."""
         while self._machine.engine.step([], self._watermark, -BEGINNING) or self._machine.shelf.is_clearing:
             self._machine.checkpoint(self._position, self._watermark)
 

@@ -53,10 +53,13 @@ class Target(ABC):
     done = "Replayed {}."
     """The sentence that reports a replay, with a place for the count of events."""
     forgot_ids = False
-    """Whether it has taken events into windows whose event ids it no longer knows."""
+    """Whether events went into windows whose event ids are no longer known, so that a duplicate would count twice."""
 
     def has_passed(self, name: str, source: str) -> bool:
-        """Whether a file of rejections will stay. A stream deletes those from after its checkpoint when it resumes."""
+        """Whether the run's checkpoint is past the events in the file `name` of `rejected/`, which came from `source`.
+
+        If it is not, they must not be replayed: a stream deletes that file when it resumes, and reads them again.
+        """
         return True
 
     def can_take(self, batch: EventBatch, name: str) -> NDArray[np.bool_]:
@@ -65,7 +68,10 @@ class Target(ABC):
 
     @abstractmethod
     def take(self, batch: EventBatch, before: Sequence[Rejection], after: Sequence[Rejection]) -> None:
-        """Takes the good events of one file, with its rejections `before` and `after`. Nothing shows until `commit`."""
+        """Takes the valid events of one file of rejections. Nothing changes in the folder until `commit`.
+
+        `before` are all the file's rejections, and `after` are those that remain.
+        """
 
     @abstractmethod
     def commit(self, staging: Staging, deletions: Sequence[str]) -> None:

@@ -67,7 +67,7 @@ def test_late_events_of_a_hard_cut_need_a_saved_sketch(saved, tmp_path, clock, c
     assert sum(each.get("late", 0) for each in lacks(out).values()) == 10
     assert run("replay", out) == 0
     assert (digests(out) == expected, len(rejections(out))) == ((True, 0) if saved else (False, 10))
-    assert ("10 can be read, but their windows are closed" in capsys.readouterr().out) != saved
+    assert ("10 can be read, but cannot be added" in capsys.readouterr().out) != saved
     assert any(each["amended"] for each in snapshots(out).values()) == saved
 
 

@@ -210,7 +210,7 @@ def test_bad_rows_count_towards_the_limit_and_a_replay_leaves_them(tmp_path, clo
     stream.start(*MINUTES).settle(60).running.close()
     assert sum(sum(each["rejected"].values()) for each in snapshots(out).values()) == 60
     assert run("replay", out) == 0
-    assert "60 are rows of --history" in capsys.readouterr().out and len(rejections(out)) == 60
+    assert "60 came from --history" in capsys.readouterr().out and len(rejections(out)) == 60
 
 
 @pytest.mark.parametrize("strays", [0, 1, 10, 40])
