@@ -21,6 +21,8 @@ _ALIAS = "import sys\nfrom importlib import import_module\n\nsys.modules[__name_
 
 
 class BundleFolders(BuildHookInterface):
+    """The Hatch build hook that adds the two folders, and their aliases, to the wheel."""
+
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
         self._staged = Path(tempfile.mkdtemp())
         if version == "editable":  # the checkout serves as it is
@@ -46,10 +48,12 @@ class BundleFolders(BuildHookInterface):
         shutil.rmtree(self._staged)
 
     def _stage(self, name: str, contents: bytes) -> None:
+        """Writes a file into a temporary folder, from which it goes into the wheel under this name."""
         (path := self._staged / name).parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(contents)
 
 
 def _rewritten(path: Path) -> bytes:
+    """A file's contents, with any imports of the two folders changed to their names in the wheel."""
     contents = path.read_bytes()
     return _IMPORT.sub(r"\1sketchfit._\2", contents.decode()).encode() if path.suffix == ".py" else contents

@@ -17,7 +17,7 @@ for module in (
     "_regression.model",
     "_changes.upsert.resolve",
 ):
-    import_module(f"sketchfit.{module}").warm_up()  # only now, since importing reads those times
+    import_module(f"sketchfit.{module}").warm_up()  # imported only now, since Numba reads the times on import
 
 # Numba ignores a cache that it could not write to, and workers may run as any user.
 for folder, _, _ in os.walk(os.environ["NUMBA_CACHE_DIR"]):

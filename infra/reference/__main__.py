@@ -1,8 +1,7 @@
 """Writes every page of the reference."""
 
-from infra.reference.pages import pages
-
 from infra.reference.docstrings import FOLDER, ROOT
+from infra.reference.pages import pages
 
 for name, text in pages().items():
     (ROOT / FOLDER / name).write_text(text, encoding="utf-8")

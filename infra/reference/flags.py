@@ -1,4 +1,4 @@
-"""The flags of a run and of each subcommand, from their parsers."""
+"""Makes the reference's tables of the flags of a run and of each subcommand, from their parsers."""
 
 from __future__ import annotations
 
@@ -51,6 +51,7 @@ def _is_like(action: argparse.Action, of_run: dict[str, argparse.Action]) -> boo
 
 
 def _groups(parser: Parser) -> list[tuple[str, list[argparse.Action]]]:
+    """The title and the arguments of each group in a parser's help, except for empty groups."""
     return [(group.title or "", group._group_actions) for group in parser._action_groups if group._group_actions]
 
 
@@ -59,9 +60,11 @@ def _table(heading: str, actions: list[argparse.Action]) -> str:
 
 
 def _spelt(action: argparse.Action) -> str:
+    """An argument as it is typed, such as `--output DIR`."""
     value = action.metavar or ("{" + ",".join(action.choices) + "}" if action.choices else action.dest.upper())
     return " ".join([", ".join(action.option_strings), str(value) * (action.nargs != 0)]).strip()
 
 
 def _help(action: argparse.Action) -> str:
+    """An argument's help, escaped for Markdown."""
     return (action.help or "").replace("%%", "%").replace("*", "\\*").removesuffix(" (default: %(default)s)")

@@ -1,4 +1,7 @@
-"""Makes the reference's table of "Rows with a mark" from the entries of `sketchfit/_events/dialects.py`."""
+"""Makes the reference's table of "Rows with a mark" from the entries of `sketchfit/_events/dialects.py`.
+
+A mark is the field in which a change data capture tool says whether a row is an insert, an update or a delete.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +10,7 @@ from collections.abc import Mapping
 from infra.reference.docstrings import in_code_font, table
 from sketchfit._events.dialects import MARKED, USUAL_WORDS, ChangeDialect
 
-# The heading of each column of marks, and the letters of the operations that belong in it.
+# The heading of each column, and the letters by which `dialects.py` names the operations that belong in it.
 _EFFECTS = {"Inserts": "cr+", "Deletes": "d-", "Needs `--upsert`": "u="}
 _TRUTHS = ("true", "false")
 
@@ -31,7 +34,10 @@ def _values(words: Mapping[str, str]) -> list[str]:
 
 
 def _order(dialect: ChangeDialect) -> str:
-    """The cell with the fields of each kind of log position. Flattened Debezium's come with either of two prefixes."""
+    """The table's cell that lists the fields by which a tool's changes are ordered.
+
+    Flattened Debezium has each field under two prefixes, so the cell lists one and mentions the other.
+    """
     positions = [log.position for log in dialect.logs if not log.is_row_id]
     short = [fields for fields in positions if not fields[0].startswith("__source_")]
     return "; or ".join(map(in_code_font, short)) + ". Each may instead start with `__source_`" * (short != positions)

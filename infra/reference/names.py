@@ -1,4 +1,4 @@
-"""The public Python names, from their signatures and docstrings."""
+"""Makes the reference's sections on the public Python names, from their signatures and docstrings."""
 
 from __future__ import annotations
 
@@ -94,4 +94,5 @@ def _own_docstring(kind: type, name: str) -> str:
 
 
 def _our_bases(kind: type) -> list[type]:
+    """The class and its base classes, without those of other packages."""
     return [base for base in kind.__mro__ if base.__module__.startswith(_OURS)]

@@ -21,6 +21,7 @@ class Page(NamedTuple):
 
 
 def _modules(folder: str, stems: str) -> list[str]:
+    """The paths of some modules in a folder. `stems` are their names without `.py`, separated by spaces."""
     return [f"{folder}/{stem}.py" for stem in stems.split()]
 
 
@@ -156,6 +157,7 @@ def pages() -> dict[str, str]:
 
 
 def _text(page: Page) -> str:
+    """A page's Markdown, with its tables filled in and its links made relative."""
     parts = [f"# {page.title}", "<!-- `make reference` generates this page. Edit its sources. -->", page.introduction]
     for part in page.parts:
         parts += [f"<!-- {part} -->", sections_of(part)] if isinstance(part, str) else [part()]

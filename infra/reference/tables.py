@@ -18,7 +18,7 @@ from sketchfit._values import limits
 
 
 def _codes(kind: Any, *headings: str) -> str:
-    """A row for each member of a union of `Annotated[Literal[codes], texts]`."""
+    """A table of codes. `kind` is a union of `Annotated[Literal[codes], texts]`, and each member becomes a row."""
     members = map(get_args, get_args(kind))
     return table(headings, [(in_code_font(get_args(literal)), *texts) for literal, *texts in members])
 

@@ -1,1 +1,4 @@
-"""What `infra/local` runs on. Only the standard library is used, so that it works before anything is installed."""
+"""The code behind `infra/local`, which runs Kafka, Flink and other servers locally.
+
+It uses only the standard library, so that it works before anything is installed.
+"""

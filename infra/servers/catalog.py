@@ -1,4 +1,7 @@
-"""The servers, and the processes that make up each."""
+"""Lists the servers that `infra/local` can run, and the processes (parts) that make up each.
+
+A function that is named for a process, such as `_kafka`, prepares its folder and returns the command that starts it.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +21,7 @@ from servers.part import LOOPBACK, Part
 
 Command = list[str | Path]
 
-# Those of the packages opened by Flink's own start scripts that a Beam job reaches.
+# The Java packages that must be open to reflection: those in Flink's own start scripts that a Beam job uses.
 _OPENED = "java.io java.lang java.lang.reflect java.net java.nio java.text java.time java.util sun.nio.ch"
 _OPENED += " java.util.concurrent java.util.concurrent.atomic java.util.concurrent.locks"
 OPENS = [f"--add-opens=java.base/{package}=ALL-UNNAMED" for package in _OPENED.split()]
@@ -26,11 +29,13 @@ _STARTS_QUICKLY = ("-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC")
 
 
 def _jvm(jars: str, heap: str, *words: str | Path) -> Command:
+    """The command that runs Java with the jars of `poms/<jars>.xml`, a heap of this size, and further arguments."""
     logging = ["-Dorg.slf4j.simpleLogger.showDateTime=true", "-Dorg.slf4j.simpleLogger.dateTimeFormat=HH:mm:ss.SSS"]
     return [java(), f"-Xmx{heap}", "-XX:+ExitOnOutOfMemoryError", *logging, "-cp", classpath(jars), *words]
 
 
 def _configure(template: str, target: Path) -> Path:
+    """Fills in a template from `config/`, writes it to `target`, and returns that path."""
     text = Template((HERE / "config" / template).read_text()).substitute(folder=target.parent, home=home())
     target.write_text(text)
     return target
@@ -60,6 +65,7 @@ def _pubsub(folder: Path) -> Command:
 
 
 def _flink(folder: Path, heap: str, *words: str | Path) -> Command:
+    """Writes Flink's configuration into a process's folder, and returns its Java command with these arguments."""
     _configure("flink.yaml", folder / "config.yaml")
     shutil.rmtree(folder / "tmp", ignore_errors=True)  # what a killed process left
     (folder / "tmp").mkdir()
@@ -120,6 +126,7 @@ def _mysql_settings(folder: Path) -> Command:
 
 
 def _with_binlog(folder: Path, port: int) -> Command:
+    """The flags that run MariaDB or MySQL on a port of loopback, with the binary log on."""
     address = [f"--port={port}", f"--bind-address={LOOPBACK}", f"--socket={folder / 'socket'}"]
     return [*_mysql_settings(folder), *address, "--server-id=1", "--log-bin=binlog", "--default-time-zone=+00:00"]
 
@@ -158,3 +165,4 @@ SERVERS = {
     "mysql": [Part("mysql", [13307], _mysql, lambda: probes.mysql_greets(13307))],
 }
 NEEDS = {"debezium": ["kafka"]}
+"""The other servers that each server depends on."""

@@ -1,4 +1,4 @@
-"""What the servers need of this machine: programs, jars and a folder."""
+"""Finds or fetches what the servers need: programs, jars and a folder."""
 
 from __future__ import annotations
 
@@ -25,7 +25,10 @@ class ServerError(Exception):
 
 @cache
 def home() -> Path:
-    """The folder for the servers' data and logs. It is not in the user's home, which root's PostgreSQL cannot reach."""
+    """The folder for the servers' data and logs.
+
+    It is not in the user's home, because under root PostgreSQL runs as `nobody`, who cannot enter that.
+    """
     default = Path(tempfile.gettempdir(), f"sketchfit-servers-{os.getuid()}")
     folder = Path(os.environ.get("SKETCHFIT_SERVERS") or default).absolute()
     if not folder.exists():
@@ -38,12 +41,14 @@ def home() -> Path:
 
 @contextmanager
 def exclusive(path: Path) -> Iterator[None]:
+    """Waits for an exclusive lock on a file, and holds it during the block."""
     with path.open("a") as file:
         fcntl.flock(file, fcntl.LOCK_EX)
         yield
 
 
 def run(command: Sequence[str | Path], what: str, **options: Any) -> str:
+    """Runs a command and returns its output. If it fails, the error says "cannot", followed by `what`."""
     ended = subprocess.run(command, text=True, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, **options)
     if ended.returncode:
         raise ServerError(f"cannot {what}:\n{ended.stdout[-2000:]}")
@@ -52,6 +57,7 @@ def run(command: Sequence[str | Path], what: str, **options: Any) -> str:
 
 @cache
 def java() -> str:
+    """The path of `java`. Raises an error if it is missing or too old."""
     advice = f"install a JDK of version {_JAVA_VERSION} (Debian: apt-get install default-jdk-headless)"
     if not (program := shutil.which("java")):
         raise ServerError(f"Java is missing: {advice}")
@@ -62,7 +68,7 @@ def java() -> str:
 
 
 def classpath(name: str) -> str:
-    """Fetches the jars of `poms/NAME.xml`, once for each version of that file."""
+    """The Java classpath for `poms/NAME.xml`. The jars are fetched once for each version of that file."""
     pom = (HERE / "poms" / f"{name}.xml").read_bytes()
     caches = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "sketchfit").absolute()
     jars = caches / f"{name}-{hashlib.sha256(pom).hexdigest()[:12]}"
@@ -83,6 +89,7 @@ def classpath(name: str) -> str:
 
 
 def pubsub_emulator() -> Path:
+    """The path of the Pub/Sub emulator's jar, in Google Cloud's SDK."""
     sdks = [Path("/usr/lib/google-cloud-sdk")]
     if gcloud := shutil.which("gcloud"):
         sdks.insert(0, Path(gcloud).resolve().parent.parent)

@@ -1,4 +1,4 @@
-"""One server process: starting it, knowing that it is ours and alive, and ending it."""
+"""Starts, checks and stops one process of a local server."""
 
 from __future__ import annotations
 
@@ -46,7 +46,10 @@ class Part:
         return home() / f"{self.name}.pid"
 
     def pid(self) -> int | None:
-        """The id of the running process, or None. It holds a lock on its pid file, so a reused pid is not believed."""
+        """The id of the running process, or None.
+
+        The process holds a lock on its pid file, so another process that later gets the same id is not mistaken for it.
+        """
         with suppress(FileNotFoundError), self._pid_file.open() as file:
             try:
                 fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
@@ -55,6 +58,7 @@ class Part:
         return None
 
     def state(self) -> str:
+        """One of "up", "not answering", "dead" (started, but no longer running) and "down"."""
         if self.pid():
             return "up" if self.answers() else "not answering"
         return "dead" if self._pid_file.exists() else "down"
@@ -83,6 +87,7 @@ class Part:
             lock.write(str(process.pid))
 
     def await_answer(self) -> None:
+        """Waits until the process is ready. If it ends or takes too long, raises an error with the end of its log."""
         settled = _wait(lambda: not self.pid() or self.answers(), _START_SECONDS)
         if not (settled and self.pid()):
             fate = "ended" if settled else f"did not answer in {_START_SECONDS} s"
@@ -114,6 +119,7 @@ def _is_free(port: int) -> bool:
 
 
 def _wait(condition: Callable[[], bool], seconds: float) -> bool:
+    """Waits up to this many seconds for a condition, and returns whether it came true."""
     deadline = time.monotonic() + seconds
     while not condition():
         if time.monotonic() > deadline:

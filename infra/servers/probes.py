@@ -39,6 +39,7 @@ def grpc_answers(port: int) -> bool:
 
 
 def _exchange(port: int, request: bytes, size: int) -> bytes:
+    """Sends a request to a port, and returns the first `size` bytes of the answer, or b"" if that fails."""
     try:
         with socket.create_connection((LOOPBACK, port), _SECONDS) as connection, connection.makefile("rb") as answer:
             connection.sendall(request)
