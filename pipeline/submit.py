@@ -8,10 +8,11 @@ job, a worker reports that it has started, and the command admits the job once t
 The output folder is changed only once the runner has accepted the job, and the workers wait until then. Each worker
 first checks that it sees the same folder as the command, by looking for a file in `.jobs/`.
 
-**On Flink,** the job counts as accepted once a worker has found the folder. If none has after 90 seconds, the command
-says where to look, and after ten minutes it gives up. The job can then write nothing, but stays in Flink until you
-cancel it. If you cancel a stream in Flink, the command exits with status 0, and for an unfinished job on files with
-status 1.
+**On Flink,** the job counts as accepted once a worker has found the folder. A worker that cannot see it writes nothing,
+and its error is in Flink's web UI. The command prints that hint after 90 seconds, and gives up after ten minutes. The
+job can then write nothing, but stays in Flink until you cancel it. If you cancel a stream in Flink, the command exits
+with status 0. Files are split among the workers in a batch job. If you cancel that, its results are unfinished, so the
+command exits with status 1.
 
 **On Dataflow,** the service accepts the job, and the console shows whether it then starts. A local `--output` is
 refused, because the models would be lost on the workers' disks. A Flex Template counts as accepted once its graph is

@@ -99,8 +99,8 @@ class SnapshotFolder:
         """Yields snapshots as they appear, are revised or are amended. The folder need not exist yet.
 
         A stream announces its changes in the folder `.news/`. Snapshots that were copied in, or written by a run on
-        files, are found by listing the whole folder. That gets only a twentieth of the time, so in a very large folder
-        they appear later.
+        files, are found by listing the whole folder. `follow` spends at most a twentieth of its time on such listings,
+        so in a very large folder those snapshots appear later.
 
         Args:
             key: The key to follow. By default, all keys.

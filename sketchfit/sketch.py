@@ -80,11 +80,13 @@ class Sketch:
     rows, and its fit is exact. With the same arguments and rows, it equals the sketch that the command stores, bit for
     bit.
 
-    Unlike the command `merge`, `+` and `-` ignore windows, and do not check whether the sketches overlap. All rows
-    without ids count in a sum, even if both sketches hold equal rows, and a script that is run again gives the same
-    digest. For that, a sketch remembers up to 32 MB of the rows that were inserted while it was small, and a small
-    sketch's file stores them too. Beyond that limit, and in `merge`, sketches that begin with equal rows get the
-    warning `duplicate_ids`.
+    Unlike the command `merge`, `+` and `-` ignore windows, and do not check whether the sketches overlap.
+
+    Rows without ids get ids that are hashed from their values and from all earlier rows, so a script that is run again
+    gives the same digest. Two sketches that begin with equal rows thus give them equal ids, and `+` gives one side new
+    ones, so that all rows count. To be able to do that, a sketch remembers up to 32 MB of the rows that were inserted
+    while it was small, and a small sketch's file stores them too. Beyond that limit, and in `merge`, such rows keep
+    their equal ids, and the fit warns of `duplicate_ids`.
 
     Args:
         features: The numeric columns, or terms such as `log(price)`. Any collection of names will do, such as a

@@ -26,7 +26,8 @@ class DecodeEvents(beam.PTransform):
     An element may be one record (a dict, a `beam.Row`, a named tuple or a dataclass), a raw message (bytes, text, or
     whatever Beam's `ReadFromKafka` and `ReadFromPubSub` give), or a batch (a list of those, an Arrow table or a
     DataFrame). Batches are much faster. Every record needs an id. It reads each `format` of changes that the command
-    does. Upserts must tell their own order, as by a `sequence_field`.
+    does. A `PCollection` has no order. So with `upsert=True`, each event needs a `sequence_field`, a position in its
+    database's log, or the offset that `ReadFromKafka(with_metadata=True)` gives.
 
     Errors name the Python argument: where the command advises `--missing zero`, a transform advises `missing="zero"`.
 

@@ -4,9 +4,10 @@
 
 A job on a cluster reports Beam metrics in the namespace `sketchfit`. Their times are in milliseconds, as in `fit_ms`.
 They have no labels: the code of a rejection or a warning is part of the name, as in `rejections_late`, and the other
-metrics with labels are left out. Dataflow shows the metrics in its console, and the Flink clusters in `infra/` serve
-Flink's metrics on port 9249. After a cluster restores a checkpoint, the metrics may count some events twice, but a
-sketch never does.
+metrics with labels are left out. So are `healthy`, `checkpoint_age_seconds` and `disk_free_bytes`. A cluster's only
+scores of models are `next_loss_permille` and `snapshots_no_better`. Dataflow shows the metrics in its console, and the
+Flink clusters in `infra/` serve Flink's metrics on port 9249. After a cluster restores a checkpoint, the metrics may
+count some events twice, but a sketch never does.
 """
 
 from __future__ import annotations
@@ -86,11 +87,17 @@ class _Gauge:
         IN_PROCESS[self._name] = value
 
 
-READ = _Counter("events_read", "Events read, which is the sum of those sketched, rejected and skipped")
+READ = _Counter(
+    "events_read",
+    "Events read. Each is then sketched, rejected or skipped. With `--upsert`, a rejected event that removes its row's "
+    "earlier version also counts as sketched",
+)
 READ_AGAIN = _Counter("events_read_again", "Events that later passes over files have read")
 SKETCHED = _Counter("events_sketched", "Events added to a sketch")
 REJECTED = _Counter("events_rejected", "Events saved in `rejected/`")
-SKIPPED = _Counter("events_skipped", "Duplicates and tombstones")
+SKIPPED = _Counter(
+    "events_skipped", "Events that change nothing, such as duplicates, outdated upserts, tombstones and heartbeats"
+)
 LATE = _Counter("events_late", "Events accepted after their window's end")
 TOO_LATE = _Counter("events_rejected_late", "Events rejected because their window can no longer be amended")
 OVERTAKEN = _Counter("changes_overtaken", "On a cluster, changes that arrived after their window's sketch was deleted")

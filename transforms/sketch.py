@@ -29,8 +29,8 @@ class SketchFn(beam.CombineFn):
     """The `CombineFn` that adds up records, or sketches, into a sketch. It never changes its inputs.
 
     A record's key and window are those that Beam gives it. `FitModels` takes the pairs that `CombinePerKey` makes.
-    A second combine can merge the sketches of several windows or keys. It makes one pass over the records, and has no
-    `precise`. Small windows and least squares are exact all the same.
+    A second combine can merge the sketches of several windows or keys. `SketchFn` reads each record once, so it cannot
+    do what `--precise` does: use `SketchWindows` for that. Small windows and least squares are exact all the same.
 
     Args:
         shape: An `EventSpec`, or a mapping of its arguments, says how to read records. They may be of any kind that

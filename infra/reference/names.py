@@ -31,7 +31,8 @@ def _section(name: str, value: Any) -> Iterator[str]:
     """The paragraphs about one class or function."""
     is_error = inspect.isclass(value) and issubclass(value, Exception)
     yield f"## `{name}`"
-    yield from _described("" if is_error else name + _signature(value), inspect.getdoc(value) or "")
+    call = "" if is_error or _signature(value) == "()" else name + _signature(value)
+    yield from _described(call, inspect.getdoc(value) or "")
     if inspect.isclass(value):
         yield from _members(value, set() if is_error else set(inspect.signature(value).parameters))
 
@@ -63,7 +64,7 @@ def _members(kind: type, arguments: set[str]) -> Iterator[str]:
         else:
             rows.append((f"`{call}`", next(_described("", docstring))))
     if called := [name for name in names if name in of_beam]:
-        yield f"Beam calls its {in_code_font(called)}."
+        yield f"Methods that only Beam calls: {in_code_font(called)}."
     if rows:
         yield table(["Member", "Meaning"], rows)
     yield from sections

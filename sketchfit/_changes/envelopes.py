@@ -4,8 +4,9 @@ Each envelope becomes a `Change`, by the rules of its tool in `_events/dialects.
 
 ## Envelopes
 
-Some tools wrap each row in a message, called an envelope. A topic of them needs `--format`. A change's position in the
-database's log gives its order, and reveals a redelivery.
+Some tools wrap each row in a message, called an envelope. In files their format is detected. For a topic, pass it as
+`--format`. Most envelopes have the change's position in the database's log, by which sketchfit orders changes and
+recognises one that was delivered twice.
 
 | `--format` | Row | Old values | Position |
 | --- | --- | --- | --- |
@@ -13,13 +14,14 @@ database's log gives its order, and reveals a redelivery.
 | `maxwell` | `data` | `old` | `position`, with `output_binlog_position=true` |
 | `canal` | Each in `data` | `old` | Only TiCDC's `_tidb.commitTs`, with `enable-tidb-extension=true` |
 | `goldengate` (JSON) | `after` | `before` | `pos` |
-| `dms` (Kafka, Kinesis) | `data` | Only the id | `metadata.stream-position`, for redeliveries only |
+| `dms` (Kafka, Kinesis) | `data` | Only the id | `metadata.stream-position`, which finds redeliveries but gives no order |
 
 Canal itself sends no position, so prefer `--upsert` with it. DMS needs `--upsert`.
 
-Options name the row's own columns, as in `--label returned`, which also finds `RETURNED`. Except with Debezium, they
-also find the message's fields, such as `table`. Schema and control messages are skipped. Null labels, soft deletes and
-new columns are treated [as for Debezium](docs/reference/changes.md#debezium-messages).
+Options name the row's own columns, as in `--label returned`, which also finds `RETURNED`. Except with Debezium, a name
+that the row lacks is looked up in the envelope, so `table` and `data.returned` work too. Schema and control messages
+are skipped. Null labels, soft deletes and new columns are treated [as for
+Debezium](docs/reference/changes.md#debezium-messages).
 
 With Maxwell, Canal and DMS, a dropped table counts as truncated. Maxwell sends no truncates, and reports dropped tables
 only with `output_ddl`. A statement that moves rows without events, such as `DROP PARTITION`, `DROP DATABASE` or

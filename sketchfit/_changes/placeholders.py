@@ -5,12 +5,12 @@ Each column type has its own form of the same text, and `PLACEHOLDERS` lists the
 ## Debezium and long values
 
 Without `REPLICA IDENTITY FULL`, Debezium sends an unchanged long (TOAST) value of PostgreSQL as a placeholder, such as
-`__debezium_unavailable_value`. `--upsert` keeps the stored value. An update of the key arrives as an insert, which has
-none, and is rejected.
+`__debezium_unavailable_value`. `--upsert` then keeps the value that it has stored for the row. But an update of the
+primary key arrives as an insert under the new id. No value is stored for that id, so the insert is rejected.
 
-An array of floats, decimals, small integers, booleans or times comes as null instead. So a null array keeps its stored
-values too, with a warning, unless the schema shows a type that has a placeholder. If you ever set such an array to
-null, or flatten the rows, use `REPLICA IDENTITY FULL`.
+For an unchanged long array of floats, decimals, small integers, booleans or times, Debezium sends a null instead of a
+placeholder. So a null array keeps its stored values too, with a warning, unless the schema shows a type that has a
+placeholder. If you ever set such an array to null, or flatten the rows, use `REPLICA IDENTITY FULL`.
 """
 
 from __future__ import annotations

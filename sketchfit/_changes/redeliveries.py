@@ -6,9 +6,10 @@ that sends the commit again may thereby take the row through its values once mor
 
 ## Debezium and compressed transactions
 
-All changes of a compressed MySQL transaction share one log position. Without `--upsert`, the second of two equal
-changes counts only if the row has gone back to its old values in between. Otherwise it is a redelivery. `--upsert`
-avoids the problem.
+Without `--upsert`, a change that Debezium sends twice (a redelivery) is recognised by its log position and its values.
+But all changes of a compressed MySQL transaction share one position. So if a row goes from A to B, back to A, and to B
+again, the third change is a real repeat that looks like a redelivery. sketchfit counts the second of two equal changes
+only if the row has gone back to its old values in between. `--upsert` avoids the problem.
 
 The run cannot tell a repeat from a redelivery, and warns, if the transaction:
 

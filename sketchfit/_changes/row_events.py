@@ -7,12 +7,13 @@ Without `--upsert`, the change must carry the old row. With that option, a row's
 Without `REPLICA IDENTITY FULL`, a change's `before` lacks the old values. Unless you pass `--upsert`, an update or
 delete is rejected as `replica_identity` if its `before`:
 
-- is null, or only the key and nulls;
-- is only the key, zeros and the time 1970-01-01, which NOT NULL columns get;
-- has a [placeholder](docs/reference/changes.md#debezium-and-long-values) in a field that the run uses. A placeholder in
-  `after` takes the value in `before`.
+- is null, or has only the primary key and nulls;
+- has only the primary key, zeros, and a `--time_field` of 1970-01-01. Debezium fills NOT NULL columns with such values;
+- has a [placeholder](docs/reference/changes.md#debezium-and-long-values) in a field that the run uses. If only `after`
+  has the placeholder, the value in `before` is used for it.
 
-Zeros alone, or 1970-01-01 alone, are accepted with a warning, because a real row can look like that.
+An old row with only one of those two signs, either all zeros or the time 1970-01-01, is accepted with a warning,
+because a real row can look like that.
 """
 
 from __future__ import annotations

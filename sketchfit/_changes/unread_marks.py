@@ -3,8 +3,9 @@
 ## Marks that are not read
 
 A run warns of an unread field that seems to mark deletes, such as `is_deleted`, or `event_type` with the value
-`order.deleted`, and names the option that would read it. In JSON it examines only each batch's first event, and the
-next three that contain "delet".
+`order.deleted`, and names the option that would read it. Otherwise those deletes would count as inserts unnoticed. To
+stay fast in JSON, the run examines only each batch's first event, and the next three whose text contains "delet", as in
+"delete" or "deletion".
 """
 
 from __future__ import annotations

@@ -4,9 +4,13 @@ Here a snapshot is a tool's reading of a whole table, and a tombstone is a Kafka
 
 ## Debezium and dropped partitions
 
-Delete a partition's rows before you drop, detach or truncate it, or they stay in the models. With MySQL and MariaDB,
-**the run warns only if the topic of schema changes is routed into the table's topic.** With PostgreSQL, **the rows stay
-with no warning**, though a truncate is missed only under `publish_via_partition_root`.
+Debezium sends no deletes when a partition of a database table is removed, so its rows stay in the models. Delete the
+rows first.
+
+- **MySQL and MariaDB.** This applies to a partition that is dropped or truncated. **The run warns only if the
+  connector's topic of schema changes is routed into the table's topic.**
+- **PostgreSQL.** This applies to a partition that is dropped or detached, and to one that is truncated if the
+  publication has `publish_via_partition_root`. **There is no warning.**
 """
 
 from __future__ import annotations

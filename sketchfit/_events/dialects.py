@@ -11,14 +11,20 @@ that may or may not be new.
 ## Rows with a mark
 
 Some tools write each change as a plain row with a **mark**, a field that names the operation. These marks are read in
-any file or topic, and need no option. Changing `--op_field` turns them off.
+any file or topic, and need no option. If `--op_field` names a field other than `op`, only that field is read.
+`--op_field ''` reads no mark at all.
 
 <!-- table: marks -->
 
 "Usual" stands for the values in the first row, in upper or lower case. Debezium's `c` and `r` insert too, but only in
-lower case. The last column has the fields that give the order of changes. Flattened Debezium rows and DMS have those
-only if you add them. With only `__deleted`, updates need `--upsert`. Iceberg's order holds only among the files of one
-Spark job. A Snowflake delete removes only the row with its `METADATA$ROW_ID`.
+lower case. The last column has the fields that order a row's changes under `--upsert`.
+
+- SQL Server's `4` also needs `--upsert`, unless you ask for old rows, as described below.
+- Flattened Debezium rows that have only `__deleted` need `--upsert` if rows are ever updated.
+- Flattened Debezium rows and DMS have their order fields only if you configure the tool to add them.
+- Iceberg's `_change_ordinal` starts again in each export, so it orders only the files of one Spark job.
+- Snowflake gives no order. With `--upsert`, its delete removes only the row with the same `METADATA$ROW_ID`, and a
+  `DELETE` with `METADATA$ISUPDATE` is an update's old row.
 
 ### SQL Server
 

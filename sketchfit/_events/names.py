@@ -2,8 +2,8 @@
 
 ## Fields
 
-A dotted name such as `order.total` reaches into structs, maps and lists. In files, such a container in `--features`
-stands for all its items in the first rows.
+A dotted name such as `order.total` reaches into structs, maps and lists. In files, you can name a whole struct, map or
+list in `--features`. Each item that it has in the first rows then becomes a feature.
 
 In files and change envelopes, `unit_price` also finds `Unit Price`, unless a column has exactly that name. Elsewhere,
 names must be exact.

@@ -4,18 +4,20 @@
 
 Each line in `rejected/` has the event's `source`, a `code` and a `reason`, and:
 
-- `position`: a `line`, `row`, `offset`, `message_id` or stored row's `id_hash`, with any message `key` and `event`
-  number.
+- `position`: where the event was, as a `line`, `row`, `offset` or `message_id`. A message's `key` is there too, and for
+  a message of several events, `event` is the event's number in it, left out for the first. If `--upsert` could not
+  delete a stored row, the position is `id_hash`, the hash of that row's id.
 - `event`: its text, its fields, or `{"base64": ...}`.
 - `message_time`: the message's timestamp, if any.
 - `counted_at`: its key and time, if readable.
 
-With `counted_at`, the window's snapshot counts the event in `rejected`. That raises its `revision`, even if the model
-can no longer change. Rejected events alone give no snapshot. A cumulative stream counts them from its oldest open
-window on.
+If the key and time could be read, that window's snapshot counts the event in its field `rejected`. That raises the
+snapshot's `revision`, even if the model can no longer change. A window that has only rejected events gets no snapshot.
+A cumulative stream counts a rejection in its oldest open window and all later ones.
 
-A stream writes a file for each batch. After a checkpoint it joins a partition's files, up to 16 MB or 10 minutes, so
-**files can be renamed while you read them**. Pub/Sub on Dataflow, and your own Beam job, do not join them.
+A stream writes a file for each batch. After a checkpoint it joins a partition's files into one, until that has 16 MB or
+spans 10 minutes. So **files can be renamed while you read them**. Pub/Sub on Dataflow, and your own Beam job, do not
+join them.
 """
 
 from __future__ import annotations

@@ -66,8 +66,14 @@ _schema_source = partial(option, None, section=SCHEMA, is_setting=False)
 class EventSpec:
     """Says how to read events: which fields mean what, and how their values are written.
 
-    Every argument is [the command's option](docs/reference/command.md#a-run) of the same name. A field's name
-    may be a dotted path into nested events, such as `order.total`. Set `logistic=False` for any other loss.
+    Most arguments are [the command's options](docs/reference/command.md#a-run) of the same names. A field's name may be
+    a dotted path into nested events, such as `order.total`. These arguments differ:
+
+    - `loss`, such as "squared", also sets `logistic`, and rejects the labels that the loss cannot take.
+    - `logistic=False` reads the label as a number, without naming a loss.
+    - `knots` maps a term that lists no knots, such as `spline(age,n=4)`, to its knots.
+    - `date_timezone` is the zone of dates without a time of day, if that is not `timezone`.
+    - `avro_schema` is the schema's text, and not the name of its file.
 
     Example:
         >>> spec = EventSpec(label="returned", features=["price"], categorical={"shop": ["web", "app"]})

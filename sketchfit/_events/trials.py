@@ -15,16 +15,18 @@ sketch.insert([{"on_top": 0, "impressions": 9000, "clicks": 270}, {"on_top": 1, 
 print(sketch.fit().conf_int()["on_top"])
 ```
 
-- A row is rejected unless its counts are whole, with 0 ≤ successes ≤ trials. For a share, pass
-  `--label 'rate*impressions'`, which must be whole to six digits.
-- The snapshot's `loss` is `binomial`. Its `rows` counts input rows, even those without trials.
+- A row is rejected unless its counts are whole, with 0 ≤ successes ≤ trials. If your column holds a rate, pass a term
+  such as `--label 'rate*impressions'`. Its value must be within a millionth (relatively) of a whole number.
+- The snapshot's `loss` is `binomial`. Its `rows` counts input rows. A row with 0 trials counts there, and has no effect
+  on the model.
 - The trials are a feature only if you name them.
-- With `--upsert`, an update may carry only one of the counts.
+- With `--upsert`, an update may leave out either count, which then keeps its stored value.
 - `--weight_field`, `--positive`, `--variance_penalty`, `--estimator paper` and other losses are refused.
 - Robust errors treat each row as one cluster, and warn of `few_clusters` unless the rows exceed the coefficients by 30.
 - Only failures, or only successes, give the status `single_class`.
-- For large windows pass `--precise`, especially if the trials vary widely, or the sketch errors tend to be a little too
-  small. If the sample lacks successes or failures, the status is `no_sample`: raise `--buckets`.
+- For large windows pass `--precise`, especially if the number of trials varies widely between rows. Without it, the
+  sketch errors tend to be a little too small. If the sample lacks successes or failures, the status is `no_sample`:
+  raise `--buckets`.
 """
 
 from __future__ import annotations

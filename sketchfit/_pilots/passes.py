@@ -2,9 +2,11 @@
 
 ## Pilots on files
 
-Passes work on every runner. A later pass skips the parts of files that it does not need, unless the events have ids. If
-a row belongs to more than 12 sliding or cumulative windows, neighbouring windows share a pilot, and gain less
-precision.
+With `--precise` or `--passes`, a run reads its files again, and uses each window's last model as its pilot. This works
+on every runner. A later pass skips the parts of files that hold no rows of the windows that need it. It reads
+everything with `--event_id_field`, `--upsert` or change envelopes, because events in different parts can then affect
+each other. If a row belongs to more than 12 sliding or cumulative windows, neighbouring windows share a pilot, and gain
+less precision.
 
 If a file's size or time, or a window's rows, change between passes, the run stops with status 2. Windows that an
 earlier pass finished are already written.

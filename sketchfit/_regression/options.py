@@ -15,8 +15,9 @@ A fit minimises
   `--loss l1`, pass twice that `alpha`.
 - **`--standardize`** makes both penalties act as if every feature had unit variance in its window. The coefficients
   stay in the input's units.
-- **`--variance_penalty`** is λ, for logistic loss only. It is not convex, so the solver descends from zero coefficients
-  to a stationary point. In practice that is a local minimum, whose objective is at most ln 2.
+- **`--variance_penalty`** is λ, for logistic loss only. It favours models whose loss varies less from row to row. The
+  formula then may have several minima, and the solver finds one by descending from zero coefficients. It may not be the
+  best one, but the formula's value there is at most ln 2, which is its value at zero coefficients.
 """
 
 from __future__ import annotations

@@ -7,9 +7,9 @@ fit as its pilot. The large parts' sketch errors are independent, and are added 
 
 ## Precise merges
 
-Adding sketches can lose precision: a large sum keeps only a sample of its rows, and cannot use its inputs' different
-pilots. So `merge --precise` puts each input's rows into a new sketch, with up to eight times the buckets if `--memory`
-allows.
+Adding sketches can lose precision: if the sum is a large window, it is fitted from a sample of its rows, even if each
+input was exact. It also loses what `--precise` added to its inputs, because they had different pilots (earlier models).
+So `merge --precise` puts each input's rows into a new sketch, with up to eight times the buckets if `--memory` allows.
 
 It cannot do that if a large input is subtracted, or if there are large inputs and one input deletes another's rows.
 Then the plain sum is fitted, and `pilot.reason` says why.

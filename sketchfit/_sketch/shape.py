@@ -12,8 +12,9 @@ table, or for logistic loss in one table for each class.
 | `--level_ratio` | 4 | A larger ratio stores fewer levels, but the sample's size varies more with the rows. |
 | `--seed` | 0 | Another seed gives an independent sketch. |
 
-Beyond 32 features, the default N grows by 512 for each 8 features, up to 16,384. For logistic loss, it is half as
-large. A window is small until it has had more than 8 × N changes for each table. An `add` is one change.
+Beyond 32 features, the default N grows by 512 for each 8 features, up to 16,384. For logistic loss the default N is
+half of that, such as 2,048, because there are two tables. A window is small until it has had more than 8 × N × tables
+changes in all, which is 32,768 by default. An `add` event is one change.
 
 A snapshot is `exact` if its fit is that of all rows, and it has none of the
 [warnings](docs/reference/codes.md#warnings) `duplicate_ids`, `orphan_events`, `tiny_values`, `ill_conditioned` and

@@ -6,7 +6,7 @@ docstrings in `Document`.
 
 ## The fields of a snapshot
 
-These are the fields of `model.json`. Every later release opens all of its formats, and may add fields to them.
+These are the fields of `model.json`. Every release reads the snapshots of all earlier ones, and may add fields.
 
 <!-- table: fields -->
 
@@ -111,17 +111,18 @@ class Document(TypedDict):
     """Its `start`, its exclusive `end`, and `cumulative` if it is so. Null if the run has no windows."""
     run: NotRequired[str]
     """The identity of the stream that wrote it, such as `20240501T100000Z-3fa9c2d1`, which begins with the time of its
-    first start. It survives restarts and rebuilds, but not `--overwrite`. A run on files has one only with
-    `--publish_to`, so that the same files otherwise give the same bytes."""
+    first start, so a later stream's `run` sorts after it. It survives restarts and rebuilds, but not `--overwrite`. A
+    run on files has one only with `--publish_to`, so that the same files otherwise give the same bytes."""
     revision: int
     """1 at first, and higher each time the snapshot is replaced. Store it in 64 bits."""
     generation: NotRequired[int]
-    """After a [rebuild or a restore](docs/reference/streams.md#generations), the revision at which that began."""
+    """After a [rebuild or a restore](docs/reference/streams.md#generations), the `revision` from which the rebuilt or
+    restored stream counts."""
     final: bool
     """Whether the watermark has passed the window's end, and any allowed lateness."""
     amended: NotRequired[bool | None]
-    """Whether late events have changed it since it was first final. Null where none can, unless `replay` has changed
-    it: for files, for cumulative windows and with `--allowed_lateness`."""
+    """Whether late events have changed it since it was first final. It is null for files, for cumulative windows and
+    with `--allowed_lateness`, where late events cannot change a final snapshot, unless `replay` has changed it."""
     changes: int | None
     """In a stream, how many row changes have been added to the window."""
     rejected: NotRequired[dict[str, int]]
@@ -145,9 +146,10 @@ class Document(TypedDict):
     standard_errors: ErrorFields | None
     """The [standard errors](docs/explanation/accuracy.md#the-two-errors) of the intercept and of each coefficient."""
     sketch_errors: ErrorFields | None
-    """How far each is likely to be from its value in a fit on all rows."""
+    """How far the intercept and each coefficient are likely to be from their values in a fit on all rows."""
     sketch_error_ratio: NotRequired[float | None]
-    """The largest ratio of a sketch error to its standard error. Null if a coefficient has only the latter."""
+    """The largest ratio of a sketch error to its standard error. Null if a coefficient has a standard error but no
+    sketch error."""
     covariance: NotRequired[CovarianceFields | None]
     """For up to 100 coefficients, the covariances of both errors, as `standard_root` and `sketch_root`. Each is null,
     or the upper triangle R for which the matrix is RᵀR: by rows, with the intercept first, as little-endian doubles in
@@ -184,8 +186,8 @@ class Document(TypedDict):
     `keys` and `window`."""
     prior: NotRequired[dict[str, Any]]
     """In the model of all keys, what was learnt about the keys: its `window`, `keys`, `rows`, `mean`, `spread`, `scale`
-    and `dispersion`. `root` is the scaled covariance, stored as in `covariance`. `mean_root` is that of the mean's
-    error, in coordinates in which the former is the identity."""
+    and `dispersion`. `root` is the scaled covariance, stored as in `covariance`. `mean_root` stores the covariance of
+    the mean's error in the same way, in coordinates in which the scaled covariance is the identity."""
     encoding: dict[str, Any] | None
     """How the features were made from the input's columns, and in what order. Null for a sketch of a bare `Shape`."""
     features: NotRequired[list[str]]
@@ -197,7 +199,7 @@ class Document(TypedDict):
     reading: NotRequired[dict[str, Any]]
     """How the terms were interpreted, if one has arithmetic or a threshold such as 0.3. `names` lists the columns whose
     names look like terms, `floats` gives the bits of each 32-bit or 16-bit column, and `has_seen_columns` says whether
-    the input was inspected for those. Without it, terms are read as release 0.3 read them."""
+    the input was inspected for those. If `reading` is absent, terms are read as release 0.3 read them."""
 
 
 def is_of_all_keys(document: Mapping[str, Any]) -> bool:

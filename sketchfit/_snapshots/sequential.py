@@ -9,25 +9,28 @@ false alarms and power.
 
 A sequential interval stays valid however often you look at a growing window, if its rows or clusters are independent.
 It is the anytime-valid t-test of Lindon, Ham, Tingley and Bojinov (arXiv:2210.08589), as in their R package
-[avlm](https://github.com/michaellindon/avlm). With n rows and ν degrees of freedom, it extends this many errors to each
-side:
+[avlm](https://github.com/michaellindon/avlm). With n rows, ν degrees of freedom and the significance level α, it
+extends to each side of the estimate by the coefficient's error (standard and sketch error combined) times:
 
 ```text
 √(ν (1 − s) / (s − r)),  where r = g / (g + n), s = (α² r)^(1 / (ν + 1)) and g = 300
 ```
 
-That is infinite with too few rows, then a little over 3, and about 3.8 at a million rows.
+With too few rows, the interval is `(-inf, inf)` and the p-value is 1. For a 95% interval the factor is later a little
+over 3, and grows slowly to about 3.8 at a million rows.
 
 For data that is not normal, the guarantee holds only in the limit of many rows. So sketchfit lowers n and ν, by its own
 rules, which are based on simulation:
 
-- Where events are rare, n is about four times their number. A very skewed target of least squares lowers n too.
-- With robust or clustered errors, ν is at most n / 10, and both are multiplied by the coefficient's **balance**:
-  4q(1 − q) for a group with a share q of the rows or clusters. Snapshots of release 0.3 or earlier lack the balance,
-  and then give no interval.
+- If an outcome is rare, n is about four times the number of rows that have it: 50 purchases in 10,000 rows count as
+  about 200 rows. A very skewed target of least squares lowers n too.
+- With robust or clustered errors, ν is at most n / 10. Such errors are too small while a group has few rows, so n and ν
+  are also multiplied by the coefficient's **balance**. For a feature that is 1 in a share q of the rows or clusters,
+  that is 4q(1 − q). Snapshots of release 0.3 or earlier lack the balance, and then give no interval.
 - ν never exceeds the ordinary test's degrees of freedom. Without clusters, n is at most about ten times those.
 
-If your weights are not counts, pass `--robust_errors`, or the interval depends on their units.
+These rules do not depend on the units of a feature or of the label. But a row of weight w counts as w rows, so pass
+`--robust_errors` if your weights are not counts.
 """
 
 from __future__ import annotations

@@ -9,8 +9,8 @@ or a list's item. A stream has no file, so there each name is one column, as it 
 
 - It cannot hold a hashed column, and cannot read a number such as `(2)` or `1,234.5` from text.
 - For terms such as `hour(ts)`, a stream's expression assumes that `ts` is a timestamp with a zone.
-- A stream's expression treats words that are joined by `-` or `/`, such as `km/h`, as one column. For arithmetic, name
-  the feature with spaces, as in `a / b`.
+- A stream cannot tell whether `km/h` or `price-usd` is a column or arithmetic, and its expression treats each as one
+  column. For arithmetic, name the feature with spaces, as in `a / b`.
 - No number makes the query fail. A division by zero, or a value beyond a sketch's range, gives NULL. A count that is
   too small or too large for a double is 0 or infinity, which needs PostgreSQL 14 or later.
 - In PostgreSQL, a boolean that is a feature must first be cast to an integer.

@@ -9,10 +9,11 @@ job is drained when a runner stops it after letting it finish the events that it
 
 With `final: false`:
 
-- When the run first catches up, for the window that holds the wall clock.
-- Every `--early`, if there are new events. Without it, within a minute of a new event, if the window has a snapshot.
-- After `--idle_timeout` without events. While the wall clock is inside the window, this applies only to cumulative
-  windows without `--allowed_lateness`.
+- When the run has first read to the end of the topic, for the window that contains the present time.
+- With `--early`, at that interval, if the window has had new events.
+- Without `--early`, within a minute of a new event, if the window already has a snapshot.
+- When the window has had no event for `--idle_timeout`. For the window that contains the present time, this happens
+  only with `--cumulative` and without `--allowed_lateness`.
 - At the window's end and after late events, while `--allowed_lateness` keeps it from being final.
 
 With `final: true`:

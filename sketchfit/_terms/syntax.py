@@ -14,8 +14,9 @@ three exceptions, of which the command warns. `Sketch` and `EventSpec` give a `M
 | `a==b`, `a!=b`, `a==b+1` | A comparison with a text, such as `a=='b'` | `(a-b)==0` |
 | `a^2^3` | `(a^2)^3` | `a^(2^3)` |
 
-The first applies only to a product of names, functions, and their comparisons with a number, so not to `a*2>3` or
-`a*b>c`. The second applies to a name compared with anything but a number.
+The table's first row applies only if every factor is a name, a function, or one of those compared with a number. With
+any other arithmetic the usual rules hold, so `a*2>3` is `(a*2)>3`, and `a*b>c` is `(a*b)>c`. The second row applies if
+`==` or `!=` compares a name with anything but a number.
 
 ## Limits of terms
 

@@ -5,11 +5,15 @@ This module needs only NumPy, so that making a prediction does not need Arrow.
 ## Missing values
 
 A value is missing if it is absent, null or empty. For numbers, times, labels and categories, so are `NaN`, `NaT`, `NA`,
-`<NA>`, `N/A`, `#N/A`, `null`, `None` and `\N`, in any case, unless a listed level or class has that name.
-[`--missing`](docs/guides/models.md#handle-missing-values) decides what happens then.
+`<NA>`, `N/A`, `#N/A`, `null`, `None` and `\N`, in any case, unless a listed level or class has that name. In ids and
+keys, those texts are ordinary values. [`--missing`](docs/guides/models.md#handle-missing-values) decides what happens
+then.
 
-With `--missing zero` and no `--features`, the whole input is first searched for feature names. JSON names must keep the
-spelling of the file's first 500 records: if `price` later becomes `Price`, it is read as 0.
+With `--missing zero` and no `--features`, the whole input is first searched for feature names.
+
+In a JSON file, a field must keep the spelling that it has in the first 500 records. If `price` later becomes `Price`,
+those events lack `price` and are rejected. **With `--missing zero` they are read as 0, with no warning,** even if
+`--features` names the field.
 """
 
 from __future__ import annotations

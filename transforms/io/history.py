@@ -4,22 +4,25 @@ A split is a stretch of one file that is read as a unit. The watermark does not 
 
 ## History files
 
-- **Formats.** The format of `--history` is detected, and `--format` is the topic's. The files need no
-  `--event_id_field`, and no single `--sequence_field`. If the topic holds a database's changes, an exported row with a
-  null label, or that `--delete_when` matches, is left out and not rejected.
-- **The start.** On Kafka, the run looks for rows newer than the files among the messages between their end and
-  `--start`, and records a gap if it finds some. It reads at least the last 200, but gives up after ten seconds a
-  partition.
-- **Deletes.** Without `--upsert`, a delete must have exactly the numbers that the files had. With it, a topic of
-  several tables needs `--table`, because exported rows name none.
+- **Formats.** The format of `--history` is detected, and `--format` is the topic's. The files may lack the column of
+  `--event_id_field`. They may also lack that of `--sequence_field`, if it names only one. If the topic holds a
+  database's changes, an exported row with a null label, or that `--delete_when` matches, is left out and not rejected.
+- **The start.** On Kafka, the run checks whether `--start` skips rows that the files lack. It reads the messages that
+  were sent between the files' latest event and `--start`, and at least the last 200 before `--start`, for up to ten
+  seconds in each partition. If they hold rows newer than the files, it records a gap. It cannot detect skipped updates
+  and deletes.
+- **Deletes.** Without `--upsert`, a delete on the topic must carry exactly the numbers that the row had in the files.
+- **Tables.** Exported rows name no table. So with `--upsert`, a topic of several tables needs `--table`, or the run
+  stops.
 - **Times.** The files' times are read with the topic's options, unless you pass `--history_time_format`. The run prints
   the first event's time. With `--cumulative` and no `--time_field`, plain rows get the time of `--start`.
 - **Lateness.** The files' rows are never late. Their windows stay open, and in the state, until the topic's watermark
   passes them. If the topic is idle, the watermark moves to the files' latest events.
 - **Bad rows.** They go to `rejected/`, and count towards `--max_rejected_share`. `replay` skips them, so correct the
   files and start again, or send the rows to the topic.
-- **Restarts.** A stream resumes within its files, with or without `--history`, and refuses any other `--history`.
-  Neither the files nor a lake table's version may change until they are read. After that, only a rebuild needs them.
+- **Restarts.** A stream that was stopped while it read the files goes on from where it was, even if you leave out
+  `--history`. It refuses a `--history` that names other files. Neither the files nor a lake table's version may change
+  until they are read. After that, only a rebuild needs them.
 - **Clusters.** One worker reads the files while the others wait. Workers and submitter must see the same path. Pub/Sub
   on Dataflow takes no `--history`.
 """

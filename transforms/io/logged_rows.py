@@ -12,8 +12,9 @@ metric `upsert_rows_copied` keeps growing, as it may on Dataflow, groups are mov
 job. A log is rewritten once it is twice the size of its copy, and the state can take three times the size of the rows.
 
 There are 32 groups, or `--fanout` if that is more, and no more slots (parallel workers) than that can look up rows. A
-log of over 256 MB slows RocksDB down, so allow one group for every million ids of ten features. The number is fixed
-when a job first starts, and recorded in the output folder, so resume a savepoint with its own folder.
+log of over 256 MB slows RocksDB down, so set `--fanout` to at least one for every million ids, if rows have ten
+features. The number of groups is fixed when a job first starts, and recorded in the output folder. So resume a
+savepoint with the `--output` of the job that made it.
 """
 
 from __future__ import annotations

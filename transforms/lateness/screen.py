@@ -9,10 +9,12 @@ On a cluster, a job that is far behind the wall clock can keep windows for longe
 
 With `--allowed_lateness`:
 
-- An update is accepted or rejected as a whole. Under `--upsert`, its old row is checked separately.
+- Without `--upsert`, an update is rejected as a whole if its old or its new row is too late. With `--upsert`, if only
+  the old row is too late, the new row is accepted. The old row stays in its model, and its delete is rejected as
+  `late`.
 - With `--slide`, lateness counts from the end of the event's [pane](docs/reference/streams.md#the-watermark).
-- With `--cumulative` and `--time_field`, only a late insert is rejected, and under `--upsert` nothing is. Other late
-  events enter the oldest open window.
+- With `--cumulative` and `--time_field`, a late update, delete or `add` enters the oldest open window, and a late
+  insert is rejected. With `--upsert`, a late insert enters that window too, because it may be a correction.
 - If you add the option to an existing stream, its closed windows accept no more events, but stay on disk until
   `--retain` ends. A short `--retain` frees them.
 """

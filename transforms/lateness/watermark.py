@@ -10,11 +10,12 @@ is sketched as a unit. It is as long as `--slide`, or else as the window: with `
 sum of 12 panes.
 
 - **Each partition has its own watermark,** its latest event time minus `--disorder`. An event is late if its window
-  ended before that, so reading a partition again gives the same decisions. A window closes when the slowest partition's
-  watermark passes it.
-- **One wrong date does not close every window.** A future date, or a jump of over two panes and over a minute, normally
-  moves the watermark only after five such events in a row. A future date never does while the stream is reading old
-  events. The event still counts in its own window.
+  ended before the watermark of its own partition. Other partitions have no say, so reading a partition again finds the
+  same events late. A window closes when the slowest partition's watermark passes it.
+- **One wrong date does not close every window.** An event's time is doubted if it is in the future, or is ahead of its
+  partition by over two panes and over a minute. The watermark normally follows only after five such events in a row.
+  While the stream is reading old events, it ignores future dates altogether. A doubted event is still added to the
+  window of its own time.
 - **An idle partition follows the others.** It is idle once it has been read to its end and been silent for
   `--idle_timeout`, but not while the broker is unreachable or a transaction on it is open.
 - **When all partitions are idle,** the watermark advances as fast as the wall clock, so that the last windows close,

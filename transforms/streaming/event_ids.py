@@ -8,9 +8,10 @@ sorted array of ids, and a shard is one of the few groups into which the ids are
 
 - **A Kafka message that is read again** after a restart never counts twice.
 - **A Pub/Sub redelivery** is recognised by its message id for `--duplicate_horizon` (10 minutes) of running time.
-- **An event that was sent twice** is recognised by `--event_id_field` until its window is final, plus
-  `--duplicate_horizon` of event time. If it has the original's event time, it is also recognised for twice `--retain`,
-  or with `--allowed_lateness` is rejected as late.
+- **An event that was sent twice** is recognised by `--event_id_field` until its window is final, and for
+  `--duplicate_horizon` of event time after that. A duplicate that comes later still is caught only if it has the same
+  event time as the original. It is then recognised for twice as long as `--retain`. With `--allowed_lateness`, it is
+  rejected as late instead.
 
 Each id takes 8 bytes. Recent ids are in memory and in each checkpoint: 10,000 events a second in one-hour windows need
 340 MB. Older ones are on disk. On a cluster, event ids cost two more shuffles of all rows, or one with

@@ -20,14 +20,16 @@ These steps hold a job's state, and appear in Flink's web UI in this order:
 - `PaneShards` and `FoldPanes` hold the events of each [pane](docs/reference/streams.md#the-watermark) until it ends or
   a snapshot is due. A batch with 1,000 rows or more for one key's pane goes to `FoldPanes`, into one of `--fanout`
   partial sums, so that one busy key can use every slot.
-- `TotalShards` and `Accumulate` hold each key's small or large running total, with `--cumulative`.
+- With `--cumulative`, `TotalShards` holds each key's running total while that is small, and `Accumulate` once it is
+  large.
 - `WindowShards` holds the windows of up to about 1 MB, and `EmitWindows` the larger ones.
 
 `--upsert` and `--event_id_field` add shuffles before these.
 
 The steps whose names end in `Shards` keep many small keys in one entry of state. Keys fall into 64 groups, so at most
-64 slots share the fits of small windows that close together. A job that resumes a savepoint of release 0.3 or earlier
-lacks these steps, so its small windows close slowly.
+64 slots (parallel workers) share the fits of small windows that close together. These steps also remember for ever
+which windows were large, at about 20 bytes each. A job that resumes a savepoint of release 0.3 or earlier lacks these
+steps, so its small windows close slowly.
 
 **The runner never drops an event.** A batch that is still inside the runner when its window closes is added when it
 arrives, and the window is written again. To allow for that, a window's sketch is deleted only `--grace` (20 s) of wall

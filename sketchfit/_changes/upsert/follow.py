@@ -11,12 +11,15 @@ With `--upsert`, the later of a row's two events wins. The first of these that b
 decides:
 
 1. **`--sequence_field`**, which may be several fields, as in `day,version`. Each is a number of up to 35 digits, a
-   time, or a log position of PostgreSQL, MySQL, SQL Server or Db2. A later part of a source's position, such as MySQL's
-   `source.pos`, stands for all of it. A sequence turns off rules 3 and 4.
+   time, or a log position of PostgreSQL, MySQL, SQL Server or Db2. If you name only a later part of a log position,
+   such as MySQL's `source.pos`, the whole position is used, with its file. With `--sequence_field`, rules 3 and 4 are
+   not used.
 2. **The source's own order**, which is given with its [mark](docs/reference/changes.md#rows-with-a-mark) or
-   [envelope](docs/reference/changes.md#envelopes). Within a commit of Delta or Iceberg, or a position of SQL Server,
-   deletes come first. Within a commit of MySQL or SQL Server, Debezium's order of sending counts. Positions can
-   restart, as after a failover, so a lower position wins if its commit time is later.
+   [envelope](docs/reference/changes.md#envelopes). It needs no option. Within one commit of Delta or Iceberg, and at
+   one position of SQL Server's change tables, deletes come before inserts. In Debezium's messages from MySQL or SQL
+   Server, positions do not always increase within a commit, so there the order in which Debezium sent them is used. A
+   log's positions can start again, as after a failover, so a change with a lower position still wins if its commit time
+   is later.
 3. **The offset**, within one Kafka partition.
 4. **The time of sending**: Debezium's `ts_ms` or `ts_us`, Canal's `ts`, or else Kafka's timestamp. This matters when a
    row moves because its topic gets more partitions. The run warns of a tie between two partitions.
@@ -24,8 +27,9 @@ decides:
    if a row follows its own update or delete, and nothing else orders them. Pub/Sub keeps no order, so it needs rule 1
    or 2.
 
-For a delete, rule 2 comes first, and a sequence of null, 0 or 1970-01-01 is ignored. A row of a Debezium snapshot may
-lack a sequence too.
+With `--sequence_field`, an event that lacks the field is rejected, with two exceptions. A database often fills a
+delete's sequence with null, 0 or 1970-01-01, and the rows of a Debezium snapshot may have none. Such events are ordered
+by the next rule. A delete has at best its old row's sequence, so for any delete, rule 2 comes before rule 1.
 """
 
 from __future__ import annotations

@@ -11,14 +11,19 @@ successes are kept as a factor. NaN stands for a value that is not known.
 With `--upsert`, an update keeps the stored value of a column that it leaves out, as with MySQL's
 `binlog_row_image=MINIMAL`, or that holds [Debezium's placeholder](docs/reference/changes.md#debezium-and-long-values).
 If no value is stored, the update is rejected, unless `--missing zero` or `--default_value` supplies an absent column.
-Partial updates must arrive in order: a change that arrives after a later, partial one is lost, with a warning.
+Partial updates must arrive in order: if an older change arrives after a newer partial update, it is skipped as
+outdated. Its values never reach the stored row, and the run warns.
 
 A null is a value, and replaces the stored one. In CSV and Parquet an empty field is a null, so only JSON and envelopes
 can leave a column out. An event with no operation, or with `upsert` or `replace`, is a whole row.
 
-Debezium and AWS DMS send whole rows too, so their updates are rejected after a column of the model is renamed. With
-Maxwell, Canal and GoldenGate, a renamed column keeps its stored value. The run warns if such an update otherwise looks
-whole, or has a column that earlier inserts lacked.
+Updates from Debezium and AWS DMS count as whole rows too. A column that they lack is missing, and does not keep its
+stored value. So after a column of the model is renamed, their updates are rejected.
+
+Maxwell, Canal and GoldenGate can send partial rows, so a renamed column looks unchanged, and **keeps its outdated
+value**. The run warns if an update lacks a column of the model, and either has a column that earlier inserts lacked or
+looks like a whole row. With Maxwell and Canal, it looks whole if it has an old value other than the id's. With
+GoldenGate, it looks whole if it repeats a value that has not changed.
 """
 
 from __future__ import annotations

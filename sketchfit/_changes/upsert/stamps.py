@@ -15,16 +15,19 @@ Beside its stamp, a version has the time at which it was sent, or 0. That orders
 
 ## Debezium snapshots
 
-A snapshot is Debezium's reading of a whole table. **With `--upsert`,** a new one deletes the rows that it lacks when
-its last row comes, with a warning. Rows still unread in other partitions are then missing until they arrive. There are
-two exceptions:
+A snapshot is Debezium's reading of a whole table. **With `--upsert`,** each of its rows replaces the stored one. When
+its last row arrives, the stored rows that it did not send are deleted, with a warning. If the topic has several
+partitions, a row that is still unread in another one is missing from the model until it arrives. There are two
+exceptions:
 
-- If a snapshot's end is not marked, deleted rows stay, with a warning. This applies to incremental snapshots, MongoDB,
-  flattened rows without `snapshot` and the log position, and other tools.
-- If a new snapshot finds a table empty, or its first table with a single row, **the older rows stay with no warning.**
+- If a snapshot's end is not marked, deleted rows stay, with a warning. This applies to incremental snapshots, to
+  MongoDB, to flattened rows that lack the field `snapshot` or the log position, and to tools other than Debezium.
+- If a new snapshot finds a table empty, or the first table that it reads has only one row, no row is marked as that
+  table's last. **The older rows then stay, with no warning.**
 
-**Without `--upsert`,** the run warns. Exact repeats of an earlier `r` are dropped, so a restarted snapshot does no
-harm. Deleted rows stay. Any other row already in the model counts twice, with the warning `duplicate_ids`.
+**Without `--upsert`,** the run warns. A row that exactly repeats an earlier snapshot's message (`op` is `r`) is
+dropped, so it does not count twice if the connector restarts its snapshot. Any other row that is already in the model
+counts twice, with the warning `duplicate_ids`. Rows that were deleted in the meantime stay in the model.
 """
 
 from __future__ import annotations

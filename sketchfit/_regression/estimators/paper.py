@@ -14,7 +14,8 @@ is exact only up to about `--buckets` rows (in each class, for logistic loss).
 - `--copies 1` gives the authors' earlier sketch, of 2021.
 - `--ky_fan SHARE` counts only this share of each level's buckets, those with the largest losses. It is for l1 and
   quantile loss.
-- `--random_shift` merges level 0's buckets, by a seeded random factor of up to `--level_ratio`.
+- `--random_shift` adds buckets of level 0 together, until between `--buckets` / `--level_ratio` and `--buckets` remain.
+  The seed chooses the number.
 
 The paper's μ measures how hard data is to compress: the largest ratio, over all coefficients, of the margins on one
 side of the boundary to those on the other. A logistic snapshot's `mu_lower_bound` is that ratio at its own

@@ -2,9 +2,11 @@
 
 ## Overdispersion
 
-Unless its errors are robust, a Poisson model or one with trials gets the warning `overdispersed` if its dispersion is
-over 1.2, and more than chance explains. With trials, the dispersion is Pearson's χ², divided by the number of rows that
-have trials less the number of parameters. A large window estimates that number from its sample.
+The dispersion is how many times as much the counts vary as the loss assumes. Without `--robust_errors`, a Poisson model
+or one with trials gets the warning `overdispersed` if its dispersion is over 1.2, by more than chance explains. With
+trials, that happens when the rows' rates differ in ways that the features do not explain. With trials, the dispersion
+is Pearson's χ², divided by the number of rows that have trials less the number of parameters. A large window estimates
+from its sample how many rows have trials.
 """
 
 from __future__ import annotations

@@ -4,12 +4,14 @@
 
 A model has no estimate for a level or a bin that had no rows in its window. The snapshot lists those in
 `unseen_levels`, and their rows get no prediction: `predict` gives a `problem`, Python NaN with a `ModelWarning`, and
-SQL NULL. With `--l2` or `--lasso`, such a level is instead predicted as if its coefficient were 0, and with
-`--shrink_keys` from the other keys. An empty combination of levels in `g*h` gets the warning `collinear`, and a
-prediction without that interaction.
+SQL NULL. With `--l2` or `--lasso`, such a level is not listed, and is predicted as if its coefficient were 0. With
+`--shrink_keys`, it is predicted from the other keys. In a product of two categories, such as `shop*channel`, a
+combination without rows is not listed either. It gets the warning `collinear`, and a prediction without that
+interaction.
 
 If the baseline is missing, the other levels are compared with the last one that has rows. **Their coefficients then
-mean something different than in other windows,** and the warning `absent_baseline` says so.
+mean something different than in other windows,** and the warning `absent_baseline` says so. Make the first level or bin
+a common one.
 """
 
 from __future__ import annotations

@@ -12,10 +12,10 @@ covers the effect in 93 to 97% of 1,000 trials.
 `--robust_errors` gives the sandwich estimator's errors: HC1 for squared loss, Powell's for l1 and quantile loss, and
 HC0 for the others.
 
-In a large window, each row is treated as a [cluster](docs/reference/statistics.md#clustered-errors), and the errors
-vary by about 2% however skewed the data is. That holds for least squares with up to 27 features (21 with weights), and
-with `--precise` for logistic, Poisson, gamma and Tweedie loss with up to 26. In Python, pass `robust_errors=True` to
-`Sketch` or `shape_for`.
+In a large window, each row is treated as a [cluster](docs/reference/statistics.md#clustered-errors), and the errors are
+within about 2% of those from all rows, however skewed the data is. That holds for least squares with up to 27 features
+(21 with weights), and with `--precise` for logistic, Poisson, gamma and Tweedie loss with up to 26 features. In Python,
+pass `robust_errors=True` to `Sketch` or `shape_for`.
 
 Otherwise the errors are estimated from a sample, as when `merge --each --robust_errors` fits sketches that were made
 without the option. A small group's errors are then often null. If so, read the rows again with

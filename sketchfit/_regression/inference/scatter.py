@@ -15,20 +15,22 @@ G − 1 degrees of freedom. The scale of any weights does not matter. `--varianc
 A small window's errors are exact. In a large one:
 
 - **Least squares** is exact for up to 1,024 clusters.
-- **Other losses** need a [pilot](docs/explanation/method.md#pilots), and smooth ones are then usually within 1%.
-  Without a pilot, or if they could be wrong by 15%, the errors are null. A `Sketch` has no pilot unless you give it
-  one, and `CombinePerKey(SketchFn(spec))` never has one. `SketchWindows` finds pilots for logistic loss, and for other
+- **Other losses** need a [pilot](docs/explanation/method.md#pilots), which is an earlier model, so `--cluster_field`
+  turns on `--precise`. Except for l1 and quantile loss, the errors are then usually within 1% of those from all rows.
+  An error is null if there is no pilot, or if it could be wrong by 15%. A `Sketch` has no pilot unless you give it one,
+  and `CombinePerKey(SketchFn(spec))` never has one. `SketchWindows` finds pilots for logistic loss, and for other
   losses if you pass their options as `precise`.
 - **More clusters are folded:** a hash assigns each to one of 1,024 groups, which serve as the clusters. Tests stay
-  valid, and the errors typically change by 2 to 3%, depending on `--seed`. With over 78 features (for least
-  squares 82, or 65 with weights), there are fewer groups, down to 16, and the errors are less precise.
+  valid, and the errors typically change by 2 to 3%, depending on `--seed`. Wide models get fewer groups, down to 16,
+  and less precise errors. For least squares that begins above 82 features, or 65 with weights, and for the other losses
+  above 78.
 
 A snapshot's `clusters` has the `field`, the `count` of clusters, which is null if they are folded, and the number of
 `groups`. Its `field` is null where a large window's robust errors treat each row as a cluster.
 
 Values of `--cluster_field` and `--absorb` are compared [like ids](docs/reference/input.md#ids-and-keys), so `17`,
-`"17"` and `17.0` are equal. A text such as `NA` is a value too, with a warning. Rows of weight 0 are ignored. Neither
-option changes the digest.
+`"17"` and `17.0` are equal. So are the ISO 8601 spellings of one time in UTC. A text such as `NA` is a value too, with
+a warning. Rows of weight 0 are ignored. Neither option changes the digest.
 """
 
 from __future__ import annotations

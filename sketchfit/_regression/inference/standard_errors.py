@@ -11,7 +11,8 @@ are compared with the spread of fits on new data, to 25%.
 
 ## Standard errors
 
-The classical errors assume independent rows, with the noise that the loss implies. A row of weight 3 counts as three
+The default, or classical, errors assume independent rows. For squared, l1 and quantile loss they also assume the same
+spread of noise in every row, and for Poisson loss a variance that equals the mean. A row of weight 3 counts as three
 rows. Tests and intervals use the normal distribution, or Student's t for the classical errors of least squares.
 
 | Loss | Method | In statsmodels |

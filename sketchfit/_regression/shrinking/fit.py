@@ -14,15 +14,17 @@ model minimises
   approximation. A window with far fewer rows than those before it reuses the previous prior.
 - **The scale s** is whichever of 1, 0.5, 0.2, 0.05 and 0.001 has best predicted later windows, with recent ones
   counting most. It is 1 in the first window and in cumulative windows.
-- **The dispersion φ** is a weighted mean of the key's own and that of all keys. It is 1 for logistic loss, and for
-  counts and trials unless all keys together have a dispersion over 1.2. If the weights average under 0.9, it is learnt
-  for every loss.
+- **The dispersion φ** measures how much a key's rows vary around its model. It is a weighted mean of the key's own
+  dispersion and that of all keys. It is 1 for logistic loss, and for counts and trials unless all keys together have a
+  dispersion over 1.2. If the weights average under 0.9, it is learnt for every loss.
 
 If H is the Hessian of total loss / φ, the posterior's covariance is (H + (s Σ)⁻¹)⁻¹, plus the error of m. A snapshot's
 `shrinkage.share` is the trace of that inverse times (s Σ)⁻¹, over the number of parameters.
 
-The prior is weakened for a large key, until that moves by at most one standard error, and for a key whose own fit is an
-outlier. With overdispersed counts no key is treated as an outlier, because one extreme row could make it look like one.
+Two kinds of key are shrunk less. A key with 300 rows or more for each coefficient is moved by at most one standard
+error from the fit to its own rows. And the prior is weakened for an outlier, whose own fit is much further from m than
+the prior predicts. With overdispersed counts no key is treated as an outlier, because one extreme row could make it
+look like one.
 """
 
 from __future__ import annotations

@@ -8,8 +8,8 @@ If Kafka has deleted messages that a new stream would have read, the run records
 partition's first remaining events, or up to the present if none remain, get the warning `input_gap`. With
 `--cumulative`, all windows do. The gap's end is an estimate.
 
-- **`cleanup.policy=compact`** makes no gap, but the run needs the permission `DescribeConfigs` to see that. A topic
-  with `compact,delete` does expire.
+- **`cleanup.policy=compact`** makes no gap, because such a topic keeps each key's last message. The run needs the
+  permission `DescribeConfigs` to see that setting. A topic with `compact,delete` does expire.
 - **`--start TIME`** makes no gap if each partition still has an earlier message, or if only `retention.ms` limits the
   topic and it reaches back that far.
 - **`--history`** leaves a gap only from the files' latest events to the topic's first, if those are later.
@@ -19,7 +19,8 @@ partition's first remaining events, or up to the present if none remain, get the
 
 - With `compact` or `--start TIME`, messages that were deleted by hand or under earlier settings may go undetected. The
   run only logs where the topic begins.
-- A window before the gap may lack a correction.
+- Only the windows within the gap's time span get the warning. If a lost message updated or deleted an older row, that
+  row's window is wrong and has no warning.
 - With `--start` and no `--history`, the first window lacks the rows before the start.
 """
 

@@ -6,8 +6,9 @@ of that moment is safe to use. While a backlog is read, that moment is long ago.
 
 ## Pub/Sub
 
-On one machine, a message is acknowledged once a checkpoint holds it. An ordered subscription waits for that before it
-delivers more of a key, so it forces a checkpoint after every batch.
+On one machine, a message is acknowledged once a checkpoint holds it. A subscription with message ordering delivers no
+more messages of an ordering key until the earlier ones are acknowledged. The run must then write a checkpoint after
+every batch, which is slow, so leave ordering off.
 
 Pub/Sub keeps no order, so the watermark lags by 3 seconds of wall time, and waits while older messages keep arriving.
 After a restart it also waits for redeliveries, for the subscription's acknowledgement deadline plus 15 seconds. A
