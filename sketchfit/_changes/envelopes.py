@@ -14,7 +14,7 @@ recognises one that was delivered twice.
 | `maxwell` | `data` | `old` | `position`, with `output_binlog_position=true` |
 | `canal` | Each in `data` | `old` | Only TiCDC's `_tidb.commitTs`, with `enable-tidb-extension=true` |
 | `goldengate` (JSON) | `after` | `before` | `pos` |
-| `dms` (Kafka, Kinesis) | `data` | Only the id | `metadata.stream-position`, which finds redeliveries but gives no order |
+| `dms` (Kafka, Kinesis) | `data` | Only the id | `metadata.stream-position`, for redeliveries but not for order |
 
 Canal itself sends no position, so prefer `--upsert` with it. DMS needs `--upsert`.
 

@@ -5,9 +5,9 @@ This module needs only NumPy, so that making a prediction does not need Arrow.
 ## Missing values
 
 A value is missing if it is absent, null or empty. For numbers, times, labels and categories, so are `NaN`, `NaT`, `NA`,
-`<NA>`, `N/A`, `#N/A`, `null`, `None` and `\N`, in any case, unless a listed level or class has that name. In ids and
-keys, those texts are ordinary values. [`--missing`](docs/guides/models.md#handle-missing-values) decides what happens
-then.
+`<NA>`, `N/A`, `#N/A`, `null`, `None` and `\N`, in any case, unless a listed level or class has that name.
+[`--missing`](docs/guides/models.md#handle-missing-values) decides what happens then. In ids and keys, those texts are
+ordinary values.
 
 With `--missing zero` and no `--features`, the whole input is first searched for feature names.
 
