@@ -51,7 +51,7 @@ def contents(path: str, by_key: ByKey, last: int | None = None, others: ByKey | 
         "label": (first.get("encoding") or {}).get("label"),
         "title": (loss := loss_kind(first["loss"])).title.format(**first["options"]),
         "unit": "log-odds" if loss.predicts_probability else "the logarithm of the mean" if loss.has_log_link else None,
-        "of_quantile": not issubclass(loss, SmoothLoss),
+        "of_quantile": not issubclass(loss, SmoothLoss),  # whether the model predicts a quantile, as l1 loss does
         "window": settings.get("window"),
         "slide": settings.get("slide"),
         "cumulative": is_cumulative(first),
@@ -67,7 +67,10 @@ def contents(path: str, by_key: ByKey, last: int | None = None, others: ByKey | 
 
 
 def _overview(keys: Sequence[KeyHistory], last: int) -> dict[str, Any]:
-    """The rows and the scores of all keys together, by period."""
+    """The rows and the scores of all keys together, by period.
+
+    `own` is the loss of the keys' own models as a share of a constant's, and `all_keys` that of one model for all.
+    """
     rows, scores = defaultdict[int, int](int), defaultdict[int, list[Evaluation]](list)
     for key in keys:
         for place, snapshot, score in [*zip(key.places, key.series, key.scores, strict=True)][-last:]:
