@@ -8,9 +8,11 @@ import org.apache.beam.runners.flink.FlinkJobServerDriver;
 import org.apache.beam.runners.flink.FlinkJobServerDriver.FlinkServerConfiguration;
 import org.apache.beam.runners.flink.FlinkPipelineOptions;
 import org.apache.beam.runners.flink.FlinkPipelineRunner;
+import org.apache.beam.runners.fnexecution.artifact.ArtifactRetrievalService;
 import org.apache.beam.runners.jobsubmission.JobInvocation;
 import org.apache.beam.runners.jobsubmission.JobServerDriver;
 import org.apache.beam.runners.jobsubmission.PortablePipelineRunner;
+import org.apache.beam.sdk.expansion.service.ExpansionService;
 import org.apache.beam.sdk.fn.server.ServerFactory;
 import org.apache.beam.sdk.io.FileSystems;
 import org.apache.beam.sdk.options.PipelineOptionsFactory;
@@ -24,9 +26,17 @@ import org.apache.beam.vendor.guava.v32_1_2_jre.com.google.common.util.concurren
  * runs the code of whoever connects.
  */
 public class JobServer extends JobServerDriver {
-  public static void main(String[] args) {
+  public static void main(String[] args) throws IOException {
     FileSystems.setDefaultPipelineOptions(PipelineOptionsFactory.create());
-    new JobServer(FlinkJobServerDriver.parseArgs(args)).run();
+    FlinkServerConfiguration config = FlinkJobServerDriver.parseArgs(args);
+    startExpansionService(config.getHost(), Integer.getInteger("expansion.port"));
+    new JobServer(config).run();
+  }
+
+  /** Serves Beam's Java transforms to Python jobs. They run inside the task manager, so they need no Docker. */
+  static void startExpansionService(String host, int port) throws IOException {
+    BindableService expansion = new ExpansionService(new String[] {"--defaultEnvironmentType=EMBEDDED"});
+    new Bound(host, port).create(List.of(expansion, new ArtifactRetrievalService()), null);
   }
 
   JobServer(FlinkServerConfiguration config) {

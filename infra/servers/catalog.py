@@ -92,7 +92,7 @@ def _jobserver(folder: Path) -> Command:
     main = HERE / "JobServer.java"
     ports = ["--job-port=18099", "--artifact-port=18098", "--expansion-port=-1"]
     places = [f"--flink-master={LOOPBACK}:18081", f"--job-host={LOOPBACK}", f"--artifacts-dir={folder / 'artifacts'}"]
-    return _flink(folder, "1g", *_STARTS_QUICKLY, main, *ports, *places)
+    return _flink(folder, "1g", *_STARTS_QUICKLY, "-Dexpansion.port=18097", main, *ports, *places)
 
 
 def _postgres_user() -> dict[str, Any]:
@@ -155,7 +155,7 @@ SERVERS = {
     "flink": [
         Part("jobmanager", [18081, 16123], _jobmanager, lambda: bool(probes.http_get(18081, "/overview"))),
         Part("taskmanager", [], _taskmanager, _taskmanager_is_registered),
-        Part("jobserver", [18099, 18098], _jobserver, lambda: probes.grpc_answers(18099)),
+        Part("jobserver", [18099, 18098, 18097], _jobserver, lambda: probes.grpc_answers(18099)),
     ],
     "debezium": [
         Part("postgres", [15432], _postgres, _postgres_answers, signal.SIGQUIT, _postgres_user()),
