@@ -2,7 +2,8 @@
 
 A cluster's job stores many small windows under one key of Beam's state, called a shard. How it groups them is its
 layout, and a job can restore only a savepoint with the same layout. A job is drained when the runner stops it after
-letting it finish the events that it has read.
+letting it finish the events that it has read. A window is final once the watermark has passed its end plus any allowed
+lateness.
 """
 
 from __future__ import annotations

@@ -155,8 +155,8 @@ def _await_a_worker(job: Job, result: PipelineResult, admission: Admission, chec
 class _AddAdmissionWait(beam.pipeline.PipelineVisitor):
     """Makes every step wait, before each bundle, until the command has made the output folder ready for this job.
 
-    A separate step for that would not run on every worker, nor after a restore, and Flink would hide an error in
-    `setup` behind a timeout of three minutes.
+    The wait is not a step of its own, because that would not run on every worker, nor after a restore. It is not in
+    `setup`, because Flink would hide an error there behind a timeout of three minutes.
 
     `checks_state` says that the Kafka reader must first compare a savepoint's settings with the job's. The reader and
     the steps fused with it then have to run before the folder is ready. So only the steps with state wait, since no
@@ -176,7 +176,10 @@ class _AddAdmissionWait(beam.pipeline.PipelineVisitor):
 
 
 class _Start:
-    """Replaces a step's `start_bundle`: checks the output folder, waits if it must, and calls the original."""
+    """Replaces a step's `start_bundle`: checks the output folder, waits if it must, and calls the original.
+
+    A step that `waits_for_reader` sets its input aside meanwhile, since a full queue would block the Kafka reader too.
+    """
 
     def __init__(self, admission: Admission, own: Callable[[], None], waits: bool, waits_for_reader: bool) -> None:
         self._admission, self._own, self._waits, self._waits_for_reader = admission, own, waits, waits_for_reader

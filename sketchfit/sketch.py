@@ -174,6 +174,7 @@ class Sketch:
         self._options: dict[str, Any] | None = {"loss": loss} if loss else None
         self._sizes = {"buckets": buckets, "copies": copies, "seed": seed, "robust_errors": robust_errors}
         self._pilot, self._history = pilot, b""  # the history is a hash of the rows that were inserted without ids
+        # The contents. Most methods read them through `_sums`, which first checks that all levels are known.
         self._made = self._empty_sums(self._spec, None if self._unlisted else pilot)
 
     def insert(self, rows: Any, labels: Any = None, ids: Any = None) -> None:
@@ -325,9 +326,9 @@ class Sketch:
         return sums
 
     def _spec_for_first_rows(self, rows: Any) -> EventSpec:
-        """The spec with what the first rows show: which texts such as `a-b` are columns, and which floats are short.
+        """The spec, completed with two facts from the first rows that are inserted.
 
-        A short float has 16 or 32 bits.
+        They are whether a text such as `a-b` is a column or a formula, and which columns are 16- or 32-bit floats.
         """
         columns = self._columns(rows, self._spec, is_checked=False)
         return with_first_rows(self._spec, columns, _column_names(by_name(rows, self._spec.feature_encoding)))
@@ -354,7 +355,7 @@ class Sketch:
         _renumber(sums := self._sums + other._sums if sign > 0 else self._sums - other._sums, moves)
         sketch = self._with_sums(sums)
         sketch._ledger = ledger
-        if not self.rows and other.rows:  # its rows have settled how terms are read
+        if not self.rows and other.rows:  # `other` already knows whether a text such as `a-b` is a column or a formula
             sketch._spec = replace(self._spec, _reading=other._spec.feature_encoding.reading)
         return sketch
 
@@ -407,7 +408,7 @@ class Sketch:
             history.update(b"" if values is None else values.tobytes())
         self._sums.apply(rows := replace(rows, ids=own_ids(history.hexdigest(), len(rows))))
         self._history = history.digest()
-        if not self._made.has_buckets:  # a large sketch does not grow with its rows
+        if not self._made.has_buckets:  # only a small sketch remembers its rows, since a large one must not grow
             self._ledger, moves = self._ledger.plus(IdLedger.of(history.hexdigest(), rows), 1)
             _renumber(self._made, moves)
 

@@ -26,7 +26,7 @@ ADVICE = belonging_to(Windows) | belonging_to(EventSpec) | belonging_to(FitOptio
 
 
 def as_instance(kind: type[Options], given: Options | Mapping[str, Any], call: str = "") -> Options:
-    """Returns `given` as a `kind`, building it if it is a mapping of arguments. Errors name the `call`."""
+    """Returns `given` as a `kind`, building it if it is a mapping of arguments. `call` is a name for error messages."""
     if isinstance(given, kind):
         return given
     if not isinstance(given, Mapping):
@@ -44,8 +44,8 @@ def spec_and_shape(
 ) -> tuple[EventSpec | None, Shape]:
     """Returns the spec, if there is one, and the sketch's shape, from a `Shape`, an `EventSpec` or a mapping.
 
-    A mapping holds the arguments of `EventSpec`, and any of the sketch's sizes, such as `buckets`. Errors name the
-    `call`.
+    A spec says how to read events, and a shape is a sketch's columns, sizes and seed. A mapping holds the arguments of
+    `EventSpec`, and any of the sizes, such as `buckets`. `call` is the transform's name, for error messages.
     """
     require_known(call, sizes, (*SIZES, "robust_errors", "output"), ADVICE)
     if isinstance(given, Shape):

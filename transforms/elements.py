@@ -39,12 +39,12 @@ class WindowSketch:
     amended: bool | None = None
     """Whether events have come after the window was first final.
 
-    It is None where none can, as with files or `allowed_lateness`.
+    It is None if a final window cannot be amended, as in a run on files or with `allowed_lateness`.
     """
     rejected: Mapping[str, int] = field(default_factory=dict)
     """How many of its events were rejected, by code."""
     partial: bool = False
-    """Whether the job was drained before the window's end."""
+    """Whether the job was drained (stopped once it had finished the events it had read) before the window's end."""
     _fitted: tuple[Sketch, Model] | None = field(default=None, repr=False)
     """A sketch and its model, if an earlier step has fitted it. A user's step may since have replaced the sketch."""
     _prior: Prior | None = field(default=None, repr=False)

@@ -37,7 +37,7 @@ class _WithOverflow:
 def input_set_aside() -> Iterator[None]:
     """Keeps the queue of this thread's bundle empty during the block. The bundle then gets every message, in order."""
     bundle, done, threads = statesampler.get_current_instruction_id(), threading.Event(), []
-    for channel in gc.get_objects() if bundle else ():  # Beam gives a step no way to its channel
+    for channel in gc.get_objects() if bundle else ():  # Beam gives a step no reference to its channel
         if issubclass(type(channel), data_plane._GrpcDataChannel) and (own := channel._receiving_queue(bundle)):
             channel._received[bundle] = overflow = _WithOverflow(own)
             threads.append(threading.Thread(target=overflow.take_until, args=[done], daemon=True))

@@ -15,7 +15,10 @@ from apache_beam.transforms.userstate import StateSpec, TimerSpec
 ERASE = "erase"
 """A timer that removes deleted rows from the state. Only the local engine sets it, for every key in memory."""
 RETENTION = "retention"
-"""A timer that ends `--retain`. The local engine moves a key with no other timer to disk, and fires it from there."""
+"""A timer that ends `--retain`, the time for which a closed window's sketch is kept so that it can be amended.
+
+The local engine moves a key that has no other timer to disk, and fires this one from there.
+"""
 OLDEST_CHANGE = "oldest_change"
 """State that holds the earliest time at which `--retain` began to run for any of the windows stored with it."""
 
@@ -23,7 +26,7 @@ OLDEST_CHANGE = "oldest_change"
 def with_state(**specs: StateSpec | TimerSpec) -> Callable[[Callable[..., Any]], Any]:
     """Decorates a method that has the keyword parameter `state`, which gets an attribute for each of the `specs`.
 
-    Checkpoints go by the names inside the specs, so the attributes may be renamed.
+    A checkpoint knows a state by the name inside its spec, so renaming an attribute does not break old checkpoints.
     """
     kinds = {
         name: beam.DoFn.TimerParam if isinstance(spec, TimerSpec) else beam.DoFn.StateParam

@@ -1,4 +1,7 @@
-"""Reads all files that a checkpoint names, for `verify` and `backup`, even while the stream replaces them."""
+"""Reads all files that a checkpoint names, for `verify` and `backup`, even while the stream replaces them.
+
+A stream on one machine moves the state of closed windows to the folder `.retained/`, which is called the shelf.
+"""
 
 from __future__ import annotations
 

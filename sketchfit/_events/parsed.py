@@ -18,7 +18,7 @@ from sketchfit._values.columns import Columns
 from sketchfit._values.faults import Mask
 
 UNPARSED = ("bad_json", "bad_csv", "too_large", "too_deep")
-"""The codes of events that could not be parsed. Any fields that they yielded cannot be trusted."""
+"""The rejection codes of events that could not be parsed. Any fields that they yielded cannot be trusted."""
 
 
 class LazySequence(Sequence[Any]):
@@ -79,7 +79,7 @@ class MessageMetadata:
 
 @dataclass(frozen=True)
 class EnvelopeMetadata:
-    """What envelopes, the messages of tools such as Debezium, tell about each change beside its rows."""
+    """The metadata in envelopes, which are the messages in which tools such as Debezium wrap a changed row."""
 
     payloads: Sequence[Any]
     """The parsed messages."""
@@ -91,7 +91,7 @@ class EnvelopeMetadata:
     left_out: Mapping[int, Sequence[str]]
     """The fields that an update lacks, by event."""
     advice: Mapping[int, str]
-    """A hint for each event whose envelope shows why a value is missing."""
+    """Advice for the user, by event, where the envelope shows why a value is missing."""
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,11 @@
 """Computes the buckets of small sketches, which store only their changes, so that their digests can be taken.
 
-Each row is added to several buckets, as that many copies. A cell is one bucket's sums, and a slot is its place in the
-array of cells. The buckets' addresses are sorted first, so each cell is summed in its final order, and no hash table is
-filled and then copied. The tests compare the result with that of `update.add_rows`.
+A bucket holds the sums of the rows that are hashed to it, and its address is its number in the sketch. Each row is
+added to several buckets, as that many copies. A cell is one bucket's sums, and a slot is its place in the array of
+cells. A record is one stored change, as 64-bit words, and a tile is a few rows that are handled at once.
+
+The addresses are sorted first, so the cells are made in their final order, and no hash table is filled and then copied.
+The tests compare the result with that of `update.add_rows`.
 """
 
 from __future__ import annotations
@@ -124,7 +127,7 @@ def _fill(
 def lay_out(record: Words, features: int, has_class: bool, values: Words) -> None:
     """Copies a record's values in the order of a bucket's columns.
 
-    A class is left out, because each class has buckets of its own.
+    A label that is a class is left out, because each class has buckets of its own.
     """
     source = record[FEATURES:]
     for column in range(len(values)):

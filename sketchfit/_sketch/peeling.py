@@ -1,10 +1,13 @@
 """Peeling reads rows back from buckets: it subtracts a row that is alone in one bucket from its others, and repeats.
 
-With three copies of each row, this recovers every row of a level that has fewer than 0.81 rows for each bucket.
+A bucket holds the sums of the rows that are hashed to it. Each row goes to one level (a set of buckets), and a copy of
+it is added to several buckets there. With three copies, peeling recovers every row of a level that has fewer than 0.81
+rows for each bucket.
 
-A bucket's two fingerprints tell whether it holds one row. With v a row's checksum and k its key (its hashed id), they
-are Σvk and Σvk², and Σv follows from the bucket's sums. Modulo the prime 2^61 - 1, (Σvk)² = Σv · Σvk² holds when there
-is one key, and otherwise only by a chance of about 2^-60. The key is then Σvk / Σv.
+Two extra sums, the fingerprints, tell whether a bucket holds one row. Let v be a row's checksum (a fixed linear
+combination of its values) and k its key (its hashed id). The fingerprints are Σvk and Σvk², and Σv follows from the
+bucket's other sums. Modulo the prime 2^61 - 1, (Σvk)² = Σv · Σvk² holds when there is one key, and otherwise only by a
+chance of about 2^-60. The key is then Σvk / Σv.
 """
 
 from __future__ import annotations
@@ -38,7 +41,7 @@ class Peeled:
     keys: NDArray[np.int64]
     """The key (hashed id) of each bucket's peeled row, or -1.
 
-    The bucket holds that id's net changes, whatever their count.
+    The bucket holds the sum of all changes with that id, which need not amount to exactly one row.
     """
     left: NDArray[np.bool_]
     """A mask of the buckets that still hold several rows."""

@@ -1,8 +1,9 @@
 """Chooses the buckets that a row is added to, from a hash of its id and the seed. That hash is called the row's key.
 
-A row goes to one level of buckets, in the table of its class if it has one. Each level gets fewer rows than the last. A
-level is cut into blocks, and one copy of the row is added to one bucket of each block. A bucket's address is
-`(level * tables + table) * buckets + bucket`.
+A bucket holds the sums of its rows. A sketch has one table of buckets for each class, or a single one if the label is a
+number. A table has several levels, each of which gets fewer rows than the last, and a row goes to one of them. A level
+is cut into blocks, and one copy of the row is added to one bucket of each block. A bucket's address is
+`(level * tables + table) * buckets + bucket`. Its slot is its place in the array of the buckets that are in use.
 """
 
 from __future__ import annotations
@@ -115,7 +116,8 @@ def place(
 ) -> int:
     """Fills in `keys`, and in `places` the slot of each copy's bucket, for `size` rows.
 
-    `index`, `addresses` and `used` are those of a `Slots`, in which new buckets get slots. Returns the new `used`.
+    `index` is the hash table that finds an address's slot, `addresses` has each slot's address, and `used` counts the
+    slots (see `Slots`). A bucket that has no slot yet gets one. Returns the new `used`.
     """
     for i in range(size):
         keys[i] = key_of(ids[i], layout.salt)

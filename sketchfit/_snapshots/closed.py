@@ -1,4 +1,6 @@
-"""Records which windows are closed for good: their sketch is gone, so an event would start them again from nothing.
+"""Records which windows are closed for good, which means that their sketch is gone and they cannot be amended.
+
+A late event for such a window must be rejected, or it would start a new sketch that lacks all earlier rows.
 
 The pipeline's step that drops a sketch records that in the output folder. The steps that read the input check there,
 because only they still have the whole event to write to `rejected/`.
@@ -39,7 +41,7 @@ class ClosedWindows:
     def close(self, folder: str, again: bool = False) -> None:
         """Writes a window's mark, which holds the present time.
 
-        With `again`, the window was closed earlier, so the mark holds no time.
+        `again` is for a mark that was lost. The time of closing is then unknown, so the mark is left empty.
         """
         if not self._files.exists(_ANY):
             self._files.write(_ANY, b"")

@@ -1,6 +1,7 @@
 """Computes a snapshot's intervals, p-values and printed summary from its fields (a `Document`).
 
-Intervals and p-values count both the standard error and the sketch error.
+Intervals and p-values count both the standard error and the sketch error, which comes from fitting a sketch in place of
+all rows. A sequential test is one that stays valid however often its result is looked at.
 """
 
 from __future__ import annotations
@@ -32,7 +33,7 @@ class Parameter(NamedTuple):
     sketch_error: float | None
     freedom: float
     rows: float | None = None
-    """The effective number of rows for a sequential test (see `sequential.py`), or None for the ordinary test."""
+    """The sample size that a sequential test uses for this parameter (`sequential.py`). None for the ordinary test."""
 
     @property
     def error(self) -> float | None:

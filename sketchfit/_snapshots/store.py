@@ -1,8 +1,11 @@
 """Writes snapshots so that an older revision never replaces a newer one.
 
-Of two snapshots of a stream's window, the one with more `changes` is normally the newer. A generation is one history of
-a local stream, and a rebuild or a restore begins a new one with a higher number. A replay here is a stream reading its
-events again after it has gone back to its checkpoint. To sync a file is to flush it to disk.
+A snapshot's revision is a number that rises each time the snapshot changes. Of two snapshots of a stream's window, the
+one with more `changes` is normally the newer. That count is None in a run on files. A stream on one machine also has a
+generation, a number that rises when its state is rebuilt or restored from a backup.
+
+A replay here is a stream reading its events again after it has gone back to its checkpoint. A gap is a span of time
+whose events may have been lost. To sync a file is to flush it to disk.
 """
 
 from __future__ import annotations
@@ -106,7 +109,7 @@ class SnapshotStore:
         return stored
 
     def _prepared(self, document: Document, sketch: Sketch | None, gaps: list[Gap]) -> PendingSnapshot:
-        """Prepares a snapshot for writing: adds the folder's run, gaps and columns, and encodes its sketch."""
+        """Prepares a snapshot for writing: adds the run's id, gaps and input columns, and encodes its sketch."""
         document = self._with_run(document)
         if document["changes"] is not None:
             document = with_recorded_gaps(document, gaps)
@@ -166,16 +169,16 @@ class SnapshotStore:
                 hold(PendingSnapshot(own | {"revision": stored["revision"]}, sketch, avro, is_replayed=True))
                 if _changes(own) < _changes(stored):
                     return None
-            is_last_word = is_replayed and stored and own["revision"] == stored["revision"]
-            # A held snapshot wins only over an earlier generation's, since its own may have written a later one.
+            ends_replay = is_replayed and stored and own["revision"] == stored["revision"]
+            # A held snapshot outranks only an earlier generation's, since its own generation may have written a newer.
             outranks = supersedes and _generation_of(document) > _generation_of(stored)
-            if stored and not is_last_word and _is_older(own, stored, outranks):
+            if stored and not ends_replay and _is_older(own, stored, outranks):
                 if hold and _may_follow(own, stored):
                     hold(PendingSnapshot(own, sketch, avro))
-                elif not supersedes:  # or else its own generation has written a later one since
+                elif not supersedes:  # it is no fault if a held snapshot has been overtaken
                     _warn_of_discarded(own, stored, at_once.path(folder), self.root)
                 return None
-            # The last revision is unknown if its file is damaged or lost. The clock gives one that is higher.
+            # If the stored file is damaged or lost, its revision is unknown. The time in milliseconds is surely higher.
             if is_lost := of_stream and not stored and bool(own.get("amended") or (data and has_changed(data))):
                 own = own | {"revision": now() // MILLISECOND}
             own, files = _revised(own, stored), sync_deferred if of_stream and not (stored or is_lost) else at_once

@@ -19,7 +19,7 @@ def mark_finished(files: Folder) -> None:
 
 
 def why_unfinished(files: Folder) -> str | None:
-    """A warning if the folder's run is under way or was cut short. `files` is its output, or a folder inside that."""
+    """A warning if a run is under way or was cut short, or else None. `files` is its output folder, or one in that."""
     if not (output := _output_around(files)).exists(RUNNING):
         return None
     effect = "so snapshots may be missing, or left from the run before: wait for it, or run it again"

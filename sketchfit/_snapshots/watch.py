@@ -26,7 +26,7 @@ class _Seen(NamedTuple):
     """A hash of the file's contents, or None if it was never read."""
     stamp: Stamp | None = None
     since: float = 0
-    """When it was first listed with that stamp."""
+    """When the file was first listed with this `stamp`, by the monotonic clock."""
     settled: bool = False
     """Whether the stamp is old enough that any later revision must have a different one."""
 
@@ -41,6 +41,7 @@ class SnapshotWatcher:
         self._files, self._under = files, under
         self._seen: dict[str, _Seen] = {}
         self._notes: set[str] = set()
+        # Notes expire, so a watcher that has not looked by `_notes_last_until` may have missed some, and must list.
         self._next_listing = self._notes_last_until = 0.0
 
     def skip_existing(self) -> None:

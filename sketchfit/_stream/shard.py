@@ -2,6 +2,7 @@
 
 A shard holds one table, which is a stage of the stream with an entry for each key and start time (`table.py`). A pane
 is a slice of event time, and a part is some of its events. A key's pile is its parts that wait to be added up.
+Its `kept` parts are those that stay after that, such as the total of a window that may be amended.
 
 A runner reads a state value only whole, and each read or write is a call to the runner. So a small head holds every
 entry, and the parts lie in append-only logs, which are read only when a timer is due. A window that grows large moves
@@ -30,7 +31,7 @@ PAGES = 16
 """Over how many logs a shard spreads a table's `kept` parts, so that amending one window touches only one log."""
 
 _PAGE_BYTES = 2**18  # a log of this size takes no new keys while another has room
-_SHARD_BYTES = 2**22  # beyond this, panes go to the next stage, and windows of `_TINY` bytes or more move out
+_SHARD_BYTES = 2**22  # a shard beyond this size sends its panes to the next stage, or moves out windows over `_TINY`
 _TINY = 2**17
 _CHUNK_BYTES = 2**22
 
@@ -159,7 +160,7 @@ class ShardHead(msgspec.Struct, Generic[E], array_like=True):
     wakes: Wakes = msgspec.field(default_factory=Wakes)
     watermark: int = BEGINNING
     moved: set[Key] = set()
-    """The keys that have state of their own. They are remembered for ever, since rejected events are counted there."""
+    """The keys that have moved out. None is forgotten, since its counts of rejected events must go to its own state."""
     moved_until: int = BEGINNING
     """Keys whose window starts by this time have moved out too, unless they have an entry."""
 
@@ -184,7 +185,7 @@ class Shard:
         self.table = kind(shape, settings, head.entries, self._piles, self._kept)
         self.table.watermark, self._blank = head.watermark, kind.ENTRY()
         self.moved_out: list[tuple[Key, Part | Transfer]] = []
-        """The parts and transfers to forward to the keys that have state of their own."""
+        """What to forward to the keys that have moved out: new parts, or a `Transfer` of all that the shard held."""
 
     def add(self, chunk: Chunk) -> None:
         """Adds a chunk's parts to the table, or to `moved_out` if their keys have state of their own."""
@@ -227,7 +228,10 @@ class Shard:
         self._kept.save()
 
     def _has_own_state(self, key: Key, part: Part, most_bytes: int) -> bool:
-        """Whether this part's key has state of its own. The key moves there now if the part makes it too large."""
+        """Whether this part's key has state of its own.
+
+        The key moves out now if the part makes it too large, is a piece of a larger part, or is marked `MOVES_OUT`.
+        """
         head = self.head
         if key not in head.entries and (key in head.moved or key[1] <= self._moved_until):
             return True
@@ -244,7 +248,7 @@ class Shard:
         return max(self.head.moved_until, layout.moved_until) if isinstance(self.table, WindowTable) else BEGINNING
 
     def _move_out(self, key: Key) -> None:
-        """Hands a key's entry and parts over to state of its own."""
+        """Takes a key's entry and parts out of the shard, and queues them in `moved_out` for state of its own."""
         self.head.moved.add(key)
         if entry := self.head.entries.pop(key, None):
             fields = [*msgspec.structs.astuple(entry)]

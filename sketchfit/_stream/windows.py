@@ -3,7 +3,8 @@
 The stage is a table, with one entry for each key and window (`table.py`). A part is some of a window's events, its
 marks are bit flags (`parts.py`), and a pile is the parts that wait to be added up. To emit a window is to send it on to
 be fitted. To amend a final window is to add late events and emit it again, and to free it is to delete its sketch. A
-job is drained when a runner stops it after letting it finish the events that it has read.
+job is drained when a runner stops it after letting it finish the events that it has read. A window's retention is the
+time for which its sketch is kept after its last change (`--retain`).
 
 ## When a snapshot is written
 
@@ -86,7 +87,7 @@ class WindowTable(Table[WindowEntry]):
 
     def add(self, key: Key, part: Part) -> None:
         entry = self.entry(key)
-        if part.marks & RESTORES:
+        if part.marks & RESTORES:  # the part is the window's whole sketch, which `replay` has read from its saved file
             counted = self._kept_total(key)
             counts = Counts(part.changes, 0, counted.counts.rejected if counted else {})
             self.kept.replace(key, [replace(part, counts=counts, marks=AMENDED)])
@@ -119,7 +120,7 @@ class WindowTable(Table[WindowEntry]):
         return entry.phase == FREED and self.settings.keeps_windows
 
     def on_next_phase(self, key: Key, entry: WindowEntry, fired_at: int) -> None:
-        """Closes, finalises or forgets a window, or ends it for a drained job, by how far the watermark has come."""
+        """Moves a window to its next phase. `fired_at` is a watermark, and reaches `END_OF_JOB` when a job drains."""
         expiry = self._expiry(key)
         if fired_at >= END_OF_JOB:
             if entry.due:
@@ -177,7 +178,7 @@ class WindowTable(Table[WindowEntry]):
         patience = first_model_due(part, key[1], end) or self.settings.patience(key[1], end)
         if entry.written and not self.settings.windows.early:
             return min(patience, due or patience, now() + FOLLOWING)
-        return patience + 2 * ROUTINE * bool(part.marks & ON_ROUTINE)
+        return patience + 2 * ROUTINE * bool(part.marks & ON_ROUTINE)  # that mark says that more parts will follow
 
     def _renew_retention(self, key: Key, entry: WindowEntry) -> None:
         """Starts a final window's `--retain` again from now."""
@@ -188,7 +189,7 @@ class WindowTable(Table[WindowEntry]):
     def _emit_final(self, key: Key, entry: WindowEntry, phase: int) -> None:
         """Emits a window as final and puts it into `phase`.
 
-        Then it starts the retention, or sets the timer to free it.
+        It also starts the window's retention if it can be amended, and otherwise sets the timer that frees it.
         """
         settings, total, entry.written = self.settings, self._add_pile_to_total(key), None
         if phase == _FINAL and settings.keeps_windows:

@@ -1,6 +1,7 @@
 """Reads the files of `--history` as the beginning of a stream, from a position that its checkpoints keep.
 
-A split is a stretch of one file that is read as a unit. The watermark does not move while the files are read.
+A split is a stretch of one file that is read as a unit. The watermark does not move while the files are read. The
+`Intake` is what the stream's source passes its events through, to advance the watermark and to reject bad ones.
 
 ## History files
 

@@ -1,6 +1,8 @@
 """Marks the output folder of a stream that goes on without some of its events, under `--accept_gaps`.
 
-A gap is a span of event time whose events may have been lost. Its windows get the warning `input_gap`.
+A gap is a span of event time whose events may have been lost. Its windows get the warning `input_gap`. A window is
+final once the watermark has passed its end plus any allowed lateness. To close it for good is to record that it can no
+longer be amended.
 """
 
 from __future__ import annotations
@@ -24,7 +26,7 @@ from sketchfit._stream.settings import StreamSettings
 from transforms import metrics
 
 _LOG = logging.getLogger(__name__)
-_FIRST_EVENTS = 9  # their median tells the time after a gap, where one alone may be a correction of an old row
+_FIRST_EVENTS = 9  # a gap ends at the median time of this many events after it, since one alone may be of an old row
 _MOST_EVENTS = 100  # how many of the first events after a gap are looked at
 
 

@@ -44,7 +44,10 @@ class Publisher(Protocol):
     """Sends messages to a Kafka or Pub/Sub topic."""
 
     def send(self, value: bytes, key: str | None = None, run: str | None = None) -> None:
-        """Queues a message. Kafka keeps the messages of one `key` in order. `run` becomes a header or an attribute."""
+        """Queues a message. Kafka keeps the messages of one `key` in order.
+
+        `run` is the id of the run that made the message. It is sent as a Kafka header or a Pub/Sub attribute.
+        """
 
     def flush(self) -> None:
         """Returns once the server has every message sent, or raises."""

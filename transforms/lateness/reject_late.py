@@ -1,8 +1,9 @@
-"""Rejects late events by the runner's watermark, for sources other than ours. Ours do so as they read.
+"""Rejects late events by the runner's watermark, for a user's own source. Our sources do so as they read.
 
 A DoFn cannot read the watermark. It can only set a timer, and hear when the watermark has passed it. The batches are
 spread over a few keys of state, called shards. Every shard is told of each moment at which some event's window becomes
-final, and keeps a timer on the earliest of those.
+final, and keeps a timer on the earliest of those. A window is final once the watermark has passed its end plus the
+allowed lateness. A pane is a slice of event time that is sketched as a unit.
 """
 
 from __future__ import annotations
@@ -64,7 +65,8 @@ def _to_shards(batch: EventBatch, windows: Windows) -> Iterator[tuple[int, tuple
 
 def _shard_of(batch: EventBatch) -> int:
     """A batch's shard. Upserts of one Kafka partition share one, so that a partial update cannot overtake its row."""
-    # The lane is an odd hash of the Kafka partition, or one of two constants for upserts that have no offsets.
+    # `lane` is a hash of the Kafka partition whose lowest bit is always 1. Upserts that have no offsets have one of
+    # two constants in its place, and are then spread by their first row's id, as other batches are.
     lane = int(batch.versioning.stamps[0, 0]) if batch.versioning else UNORDERED
     return (int(batch.rows.ids[0]) if lane in (SEQUENCE, UNORDERED) else lane >> 1) % SHARDS
 

@@ -43,7 +43,7 @@ class WindowCount:
 
 
 class Group(NamedTuple):
-    """The rows of one key and pane, as a stretch of a batch's rows once they are in order."""
+    """The rows of one key and pane, which lie from `start` to `end` once a batch is sorted by key and pane."""
 
     key: str | None
     pane_start: int
@@ -56,7 +56,7 @@ def split_panes(
 ) -> Iterator[tuple[str | None, Part]]:
     """Cuts a batch into `(key, part)` pairs. Counts of rejected events come in parts of their own.
 
-    A part with fewer than `packed_below` rows is packed into bytes for the `shape`.
+    A part with fewer than `packed_below` rows is packed into bytes, with the columns of the sketch's `shape`.
     """
     marks, (order, groups) = BEHIND * batch.behind | OPENING * batch.opening, group_rows(batch, windows)
     starts = np.array([group.start for group in groups], np.intp)
@@ -97,7 +97,7 @@ def group_rows(batch: EventBatch, windows: Windows | None) -> tuple[NDArray[np.i
     if windows:
         if batch.times is None:
             raise OptionError.of("windows need each event's time: name its field with {time_field}")
-        times = windows.even(batch.times)
+        times = windows.even(batch.times)  # on a scale where all days, or all months, are equally long
         first, last = (int(time) // windows.pane for time in (times.min(), times.max()))
         if last - first < len(batch):  # then counting from the first is faster than sorting
             panes, numbers = np.arange(first, last + 1), times // windows.pane - first if last > first else None

@@ -31,7 +31,7 @@ from sketchfit._values.faults import Faults
 
 
 class Rereader:
-    """Decodes a run's rejections with some options changed.
+    """Decodes a run's rejected events again with some options changed, for the command `replay`.
 
     `changes` are arguments of `EventSpec`. They may say where to find a value and how to read it, but no more.
     """
@@ -56,7 +56,7 @@ class Rereader:
             raise InputError(f"--missing and --default_value cannot change for a database's changes: {why}")
 
     def decode(self, rejections: Sequence[Rejection]) -> Decoded:
-        """Decodes the rejections of one file. The batch numbers its events by their place among them."""
+        """Decodes rejected events that all have one source. An event's number in the result is its index among them."""
         return (
             self._decoder.decode(as_messages(rejections)) if self.run.record.streaming else self._from_file(rejections)
         )

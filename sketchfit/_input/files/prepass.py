@@ -1,7 +1,8 @@
 """An extra pass over the files before the run, which finds the levels and knots that the options do not list.
 
 Levels are the values of a categorical column. Knots are the edges of bins, or the points where a spline's pieces join.
-A split is the range of a file that one worker reads.
+A split is the range of a file that one worker reads. The plan lists the splits, and a spec says how to read events. A
+term is a formula such as `hour(time)*price`, and a factor is one of the things that it multiplies.
 
 ## Bins and knots from the data
 
@@ -68,7 +69,7 @@ _CHANGE = np.dtype([("id", np.uint64), ("value", np.float64), ("sign", np.int64)
 
 @dataclass
 class _RejectionTally:
-    """Counts the events that a pass has rejected. If the pass finds too little, they are the likely cause."""
+    """Counts the events that a pass has rejected. If it finds too few values, they are the likely cause."""
 
     read: int = 0
     rejected: int = 0
@@ -77,7 +78,7 @@ class _RejectionTally:
     def counted(self, read: Iterable[Decoded], but_for: Subject | None = None) -> Iterator[Decoded]:
         """Passes batches through and counts their rejections, except those for the field `but_for`.
 
-        That is a field which only this pass requires, and the run does not.
+        `but_for` is a field that this pass requires and the run itself does not, so its rejections are no real loss.
         """
         for decoded in read:
             rejections = [
@@ -89,7 +90,7 @@ class _RejectionTally:
             yield decoded
 
     def error(self, complaint: str, cure: str) -> InputError:
-        """Builds the error for a pass that has found too little, and mentions any rejected events."""
+        """Builds the error for a pass that has found too few values, and mentions any rejected events."""
         if self.first is None:
             return InputError(f"{complaint}: {cure}")
         example, verb = f"One of them: {describe(self.first)}", "is" if self.rejected == 1 else "are"
@@ -151,7 +152,8 @@ def find_levels(plan: FilePlan, column: str, least_rows: int, resolve: Resolve) 
     by_count = sorted((text for text in counts if counts[text] > 0), key=lambda text: (-counts[text], text))
     common = [text for text in by_count[:MOST_LEVELS] if counts[text] >= least_rows and text != OTHERS]
     gone = frozenset(plain_spelling(text) for text, count in counts.items() if count == 0)
-    # In cumulative windows, a row is in the models until the time of its delete.
+    # Values whose rows are all deleted may still need the pooled level. In cumulative windows, for example, a row is in
+    # the models until the time of its delete.
     lingering = len(gone) * (is_term or (spec.cumulative and not (spec.upsert and spec.time_field)))
     rare, over = max(len(by_count) - len(common) + lingering, MOST_COUNTED * forgotten), "over " * forgotten
     if len(levels := [*common[:1], *sorted(common[1:], key=float if is_term else None), *[OTHERS] * bool(rare)]) < 2:
@@ -166,7 +168,7 @@ def find_levels(plan: FilePlan, column: str, least_rows: int, resolve: Resolve) 
 def _count_field_values(
     plan: FilePlan, column: str, least_rows: int, resolve: Resolve, tally: _RejectionTally
 ) -> tuple[dict[str, int], bool]:
-    """Counts the rows of each value of a column, by reading it as the key.
+    """Counts the rows of each value of a column. It reads the column as the key field, which keeps its values as text.
 
     Also returns whether the rarest values were dropped from the count.
     """
@@ -297,7 +299,7 @@ def find_knots(plan: FilePlan, factor: Knotted, resolve: Resolve) -> tuple[list[
 
 
 def _quantiles(values: Floats, weights: Floats, factor: Knotted) -> list[float]:
-    """The distinct knots that a factor gets from sorted values with these weights."""
+    """The knots for bins or a spline: weighted quantiles of the sorted `values`, without repeats."""
     counts, is_bins = np.cumsum(weights), isinstance(factor, Bins)
     shares = np.linspace(0, 1, factor.wanted + 2)[1:-1] if is_bins else np.linspace(0.05, 0.95, factor.wanted)
     knots = np.unique(values[counts.searchsorted(shares * counts[-1], "right")])

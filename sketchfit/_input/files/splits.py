@@ -31,7 +31,7 @@ _SPARK_JOB_ID = re.compile(r"(?<=^part-[0-9]{5}-)[0-9a-f-]{36}")  # shared by th
 
 @dataclass(frozen=True)
 class Split:
-    """A range of one file, with what the plan has found out about how to read it."""
+    """A range of one file, with what was found out before the run about how to read it."""
 
     reader: Reader
     file_range: FileRange
@@ -62,7 +62,10 @@ class Split:
         return {self.aliases.get(name, name): name for name in spec.event_fields}
 
     def assemble(self, parsed: Parsed, spec: EventSpec) -> Decoded:
-        """Applies the split's aliases, partition values and levels to parsed events, and decodes them."""
+        """Decodes parsed events, after applying `aliases` and `gone_levels` and adding any columns in the file's path.
+
+        A path such as `shop=north/part-0.csv` gives all of its rows the column `shop`.
+        """
         columns, fields = parsed.columns, self.fields(spec)
         unread = {name: array for name, array in columns.arrays.items() if name not in fields}
         columns.faults.warnings |= unread_marks_in_columns(unread, spec)

@@ -1,4 +1,9 @@
-"""An estimator's result: weighted rows that stand for all of a window's rows, and how they were drawn."""
+"""An estimator's result: weighted rows that stand for all of a window's rows, and how they were drawn.
+
+A large sketch sums its rows in buckets, which are arranged in levels that get fewer and fewer rows. "The paper" is that
+of Munteanu, Omlor and Woodruff, whose algorithm is `--estimator paper`. A sketch error is the error that comes from
+fitting a sketch in place of all rows.
+"""
 
 from __future__ import annotations
 

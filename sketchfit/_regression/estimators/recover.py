@@ -1,6 +1,8 @@
 """The default estimator, which turns a large sketch into weighted rows. It has measurements behind it, and no proof.
 
-It takes these steps for each table (the buckets of one class, or of all rows if the target is a number):
+A bucket holds the sums of the rows that are hashed to it, and a copy of each row is added to several buckets. The
+buckets are arranged in levels, and each deeper level gets fewer rows. The estimator takes these steps for each table
+(the buckets of one class, or of all rows if the target is a number):
 
 1. The peeled rows, which were read back exactly, are a uniform sample. Their covariance, without the most extreme rows,
    defines a row's size (`metric.py`).
@@ -110,7 +112,7 @@ class _Recovered:
     moments: TableMoments | None
     guide: GuidedTable | None
     roots: Floats
-    """Each row's `Influence.roots`, whose outer products add up to the guide's curvature."""
+    """For each row, a vector whose outer product with itself is the row's part of the guide's curvature."""
     loss: Loss
     noisiness: Floats
     """The variance of each heavy row's error, in units of an ordinary row's."""
@@ -131,9 +133,9 @@ class _Recovered:
         return self.stratum(with_curvature(sample, self.roots, guide, parameters, shape) if guide else sample)
 
     def _with_bucket_moments(self, coefficients: Floats) -> Sample:
-        """Does step 5: adds controls whose totals are estimated from the buckets below the ceiling.
+        """Does step 5: adds controls whose totals are estimated from the buckets with an energy below `ceiling`.
 
-        They are row × prediction (or residual), and row × weight, for the rows below the ceiling.
+        The controls are row × prediction (or residual) and row × weight. They are 0 for a row above the ceiling.
         """
         table, sample, shape = self.table, self.sample, self.table.shape
         fitted = np.concatenate([coefficients, [] if shape.logistic else [-1.0], [0.0] * shape.weighted])
@@ -156,7 +158,8 @@ class _Recovered:
             sums, squares = sums + terms.sum(axis=0), squares + terms.T @ terms
         count, peeled = below.sum(), slice(self.peeled)
         mean = sums / count
-        # The copies of a level are independent for Gaussian rows, and repeat each other for sparse ones.
+        # The buckets of a row's several copies are as good as independent if the rows are Gaussian, and repeat each
+        # other if they are sparse. The last factor lies halfway between those cases.
         noise = (squares - np.outer(sums, mean)) * (table.hidden / count) ** 2 * (1 + shape.copies) / 2
         return sample.with_totals(
             controls, sample.own[peeled] @ controls[peeled] + table.hidden * mean, noise, exact=False
@@ -216,7 +219,7 @@ def _recover_table(
     sample = Sample(own, chances, controls, totals, noise, blur, np.zeros(len(totals), np.bool_) if moments else None)
     if guide is not None:
         sample = with_gradients(sample, trust[len(known) :], gradients, guide.totals, copies)
-    if moments and table.shape.logistic:  # a slope between 0 and 1 can at most be all wrong, in every copy of its row
+    if moments and table.shape.logistic:  # the logistic slope is bounded, which caps the harm of a row's noise
         sample = replace(sample, blur=np.minimum(blur, copies))
     ceiling, exact = (1 + THRESHOLD) * max(bars), moments[table.label] if moments else None
     if moments and values.shape[1] > _WIDE:  # the buckets are no longer needed, and are half as large as the sketch
@@ -237,7 +240,7 @@ def _with_rare_rows(table: PeeledTable, guide: GuidedTable | None) -> PeeledTabl
 def _centre(table: PeeledTable, metric: Metric) -> tuple[Metric, Floats]:
     """Centres the metric on the buckets without heavy rows, and returns it with the whitened buckets.
 
-    The error in the sample's own mean would grow with a bucket's count.
+    The sample's own mean will not do, because its error would be multiplied by each bucket's number of rows.
     """
     buckets = metric.whiten(table.sums, table.counts)
     if len(buckets) < _ENOUGH_BUCKETS:

@@ -86,7 +86,8 @@ def on_the_fit(residuals: Floats, width: float) -> NDArray[np.bool_]:
 def density_shares(part: SampledRows, width: float) -> Floats:
     """The share of each row's weight that counts for a density.
 
-    A fit passes through as many rows as it has parameters. In a sample, those stand for no other rows.
+    A quantile fit passes exactly through as many rows as it has parameters. If those are in a sample, their sampling
+    weights are cancelled, because the rows that were not sampled have no such excess of residuals at 0.
     """
     is_on = on_the_fit(part.residuals, width)
     if part.sample is None or is_on.sum() > part.rows.shape[1]:

@@ -1,9 +1,15 @@
 """Reads all that a fit can use out of a sketch: its stored changes, or else its buckets and the sums beside them.
 
-Rows are read back from the buckets by peeling, for each table (one class, or all rows). The sums beside the buckets are
-the moments (of the products of every two columns), the cells (the distinct rows), those for each cluster and each
-absorbed level (a value of `--absorb`), and a guide. The guide is what a sketch keeps if it has a pilot, which is an
-earlier model of similar data.
+A bucket holds the sums of the rows that are hashed to it, and a table is the buckets of one class, or of all rows.
+Peeling reads back each row that is alone in a bucket, and subtracts it from its other buckets. The rows that come out
+are the sample. Beside its buckets, a large sketch may keep:
+
+- the moments, which are the sums of the products of every two columns;
+- the cells, which are sums for each distinct row;
+- sums for each cluster, and for each absorbed level (a value of `--absorb`);
+- a guide, which is a second sample and more sums that are taken with a pilot (an earlier model of similar data).
+
+The paper's estimator is `--estimator paper`, the algorithm of Munteanu, Omlor and Woodruff.
 
 ## Why moments were not used
 
@@ -91,7 +97,7 @@ class Reading:
     peeled_tables: PeeledTables
     """The result of peeling the sketch's own buckets, without using the guide."""
     largest: Floats
-    """Each column's largest magnitude among the rows that came out, before rounding where that is known."""
+    """Each column's largest magnitude among the rows that were read back, before rounding where that is known."""
     moments: list[TableMoments] | None = None
     why_no_moments: str | None = None
     pilot: Pilot | None = None
@@ -223,7 +229,7 @@ def _of_buckets(sketch: Sketch, options: FitOptions, with_cells: bool = True) ->
         reading.orphan_groups += reading.levels.orphan_groups
     if not peeled_tables.complete:
         _add_guide(reading, contents, options)
-    if shape.cluster_field and not (reading.pilot or is_quadratic(options)):  # only the clusters need one
+    if shape.cluster_field and not (reading.pilot or is_quadratic(options)):  # the clusters' sums have a pilot
         reading.pilot, reading.why_unguided = (sums.pilot, None) if sums else (None, _why_unguided(contents))
     return reading
 

@@ -1,8 +1,11 @@
-"""Decides how far to weaken the prior for a key that it would otherwise misplace.
+"""Decides how far to weaken the prior for a key whose coefficients it would otherwise move too far.
 
 Under `--shrink_keys`, a prior draws each key's coefficients towards the mean of all keys. A key's strength is the share
 of the prior's precision that it gets, from 0 to 1. Two kinds of key get less than 1: a large key, which may move only
 by one standard error of its own fit, and an outlier, whose own fit is further from the mean than the prior allows.
+
+A key's own fit is its fit without a prior. Its effective rows are its number of rows, or about four times its number of
+positive outcomes if those are rare.
 """
 
 from __future__ import annotations
@@ -31,7 +34,8 @@ _WEAKEST = -40.0  # the logarithm of the least strength that `_greatest` tries
 def shift_limits(rows: KeyRows, noise: Noise | None) -> Floats:
     """How far the prior may move each key from its own fit, in standard errors: 1 if it is large, and else more.
 
-    Weights that only add noise do not make a key large. `noise` is what all keys together say about the dispersion.
+    `noise` is what all keys together say about the dispersion. If the loss assumes a dispersion of 1 and the data have
+    more, weights above 1 overstate a key's effective rows, so those are scaled down.
     """
     inflation = np.clip(rows.totals / rows.counts, 1, noise.usual) if noise and not rows.loss.has_scale else 1
     return np.maximum(LARGE * rows.width * inflation / rows.effective_rows, 1)
@@ -65,25 +69,26 @@ def prior_strengths(
     both squared. `scale` is the factor by which the prior's covariance has been narrowed.
     """
     is_limited = ((limits < LARGE) | np.isfinite(furthest)) & np.isfinite(hessians).all(axis=(1, 2))
-    strengths, large = np.ones(len(limits)), np.flatnonzero(is_limited)
-    limits = np.where(limits < LARGE, limits, np.inf)
-    if not len(large):
+    strengths, limited = np.ones(len(limits)), np.flatnonzero(is_limited)
+    limits = np.where(limits < LARGE, limits, np.inf)  # a very wide limit counts as none
+    if not len(limited):
         return strengths
-    curvatures, axes = np.linalg.eigh(hessians[large])
-    pulls = (hessians[large] @ current[large, :, None])[:, :, 0] - gradients[large]
+    curvatures, axes = np.linalg.eigh(hessians[limited])
+    pulls = (hessians[limited] @ current[limited, :, None])[:, :, 0] - gradients[limited]
     is_determined = curvatures > 1e-13 * curvatures[:, -1:]
     curvatures = np.where(is_determined, curvatures, 1)
     # The squared distance of each key's own fit from the prior's mean, in standard errors, along each axis.
     distances = is_determined * (pulls[:, None] @ axes)[:, 0] ** 2 / curvatures
-    # The further out an outlier lies, the less it is like the others, until the prior is as wide as its distance.
-    beyond = (distances * scale / (curvatures + scale)).sum(axis=1) / furthest[large]
-    allowed = np.maximum(furthest[large] / np.maximum(beyond, 1), current.shape[1])
+    # The further out an outlier lies, the more its prior is widened. At most, it is widened until the key's squared
+    # distance is that of a typical draw from it, which is the number of parameters.
+    beyond = (distances * scale / (curvatures + scale)).sum(axis=1) / furthest[limited]
+    allowed = np.maximum(furthest[limited] / np.maximum(beyond, 1), current.shape[1])
 
     # The greatest strength at which a key is no outlier, and the greatest at which it moves no more than its limit.
     for_usual = _greatest(lambda own: (distances * own * scale / (curvatures + own * scale)).sum(axis=1) <= allowed)
-    for_near = _greatest(lambda own: (distances * (own / (curvatures + own)) ** 2).sum(axis=1) <= limits[large])
+    for_near = _greatest(lambda own: (distances * (own / (curvatures + own)) ** 2).sum(axis=1) <= limits[limited])
     for_usual = np.maximum(for_usual, 0 if is_quadratic else _LEAST_OUTLIER_STRENGTH)
-    strengths[large] = np.minimum(for_usual * scale ** (1 - for_usual), for_near)  # an outlier's prior is not scaled
+    strengths[limited] = np.minimum(for_usual * scale ** (1 - for_usual), for_near)  # an outlier's prior is not scaled
     return strengths
 
 

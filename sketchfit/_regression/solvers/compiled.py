@@ -2,7 +2,8 @@
 
 Each kernel loops over many windows, whose rows are concatenated. `Segments` says where each window's rows are, and a
 row's share is its weight divided by its window's total. A kernel gives up on any window that is not well behaved, which
-is then left to the general solver in `solve.py`.
+is then left to the general solver in `solve.py`. A solution is a window's parameters for its centred and scaled
+columns.
 """
 
 from __future__ import annotations
@@ -138,8 +139,9 @@ def grams(columns: Floats, weights: Floats, segments: Segments) -> Floats:
 def variances_of(fits: Fits, hessians: Floats, scatters: Floats) -> tuple[Floats, Floats]:
     """Each window's sandwich covariance (H + ridge)⁻¹ M (H + ridge)⁻¹, for the parameters in the input's units.
 
-    H is its matrix in `hessians`, and M that in `scatters`. Returns each covariance's diagonal, and a matrix R for
-    which RᵀR is the covariance. A window whose columns turn out to be nearly collinear is taken out of `fits.solved`.
+    H is its matrix in `hessians`, and M, the covariance of its gradient, that in `scatters`. Returns each covariance's
+    diagonal, and a matrix R for which RᵀR is the covariance. A window whose columns turn out to be nearly collinear is
+    taken out of `fits.solved`.
     """
     variances, width = np.zeros(fits.parameters.shape), len(fits.columns)
     roots, scratch = np.zeros(hessians.shape), (np.zeros((2, width, width)), np.empty(width))
@@ -175,7 +177,7 @@ def _minimise_each(
         is_usual = _standardise(design, shares, start, end, columns, centres, scales) and solved[window]
         for at in range(1, len(ridge)):
             ridge[at] = l2 / scales[at] ** 2
-        promised, solved[window] = math.inf, False
+        decrement, solved[window] = math.inf, False  # twice the fall in the loss that the last Newton step predicted
         for _ in range(most_steps if is_usual else 0):
             gradient[:], hessian[:] = 0, 0
             for first in range(start, end, _BLOCK):
@@ -191,8 +193,8 @@ def _minimise_each(
             for at in range(len(step)):
                 gradient[at] += ridge[at] * solution[at]
             _substitute(factor, gradient, step)
-            before, promised = promised, _dot(step, gradient)
-            if weakest and not promised < before:  # full steps are safe only while they converge
+            before, decrement = decrement, _dot(step, gradient)
+            if weakest and not decrement < before:  # full steps are safe only while they converge
                 break
             for at in range(len(step)):
                 solution[at] -= step[at]
@@ -303,7 +305,7 @@ def _variances(
     for window in range(len(solved)):
         centres, scales, trace = vectors[window, _CENTRES], vectors[window, _SCALES], 0.0
         solved[window] = solved[window] and _factorise(hessians[window], vectors[window, _RIDGE], _WEAKEST, factor)
-        for at in range(len(direction)):  # M may be singular, so its diagonal gets the slack that `Factor` gives it
+        for at in range(len(direction)):  # M may be singular, so a tiny amount is added to its diagonal
             direction[at] = 1e-14 * len(direction) * scatters[window, at, at] + 1e-100
         solved[window] = solved[window] and _factorise(scatters[window], direction, -math.inf, of_scatter)
         for at in range(len(direction) if solved[window] else 0):

@@ -19,7 +19,7 @@ from sketchfit._regression.solvers.solve import Fit, solve_in
 def centred_rows(moments: TableMoments) -> Problem:
     """Made-up rows with these moments, two for each column.
 
-    They are centred, since adding the means would round them.
+    The rows have the mean 0 and not the moments' means, since adding a large mean to them would lose digits.
     """
     assert moments.root is not None
     rows = np.vstack([moments.root, -moments.root]) * np.sqrt(len(moments.root))

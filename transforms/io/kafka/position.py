@@ -1,4 +1,4 @@
-"""The position that a Kafka feed resumes from. Checkpoints hold it as JSON, so every new field needs a default."""
+"""The position that a Kafka reader resumes from. Checkpoints hold it as JSON, so every new field needs a default."""
 
 from __future__ import annotations
 
@@ -35,15 +35,15 @@ class Position(msgspec.Struct):
     shares: int = 1
     """How many readers share the topic. `share` is the number of this one."""
     job: str = ""
-    """An id that tells this job's commits to the group from an earlier job's. It is empty on one machine."""
+    """An id that tells this job's commits to the consumer group from an earlier job's. It is empty on one machine."""
     letters: dict[int, int] = {}
-    """How many requests of `replay` have been read from each partition's inbox (see `inbox.py`)."""
+    """For each partition, how many requests to take back rejected events it has read from `replay` (`inbox.py`)."""
     topic_id: str = ""
     """The topic's id, which changes if the topic is created again. Brokers before Kafka 2.8 give none."""
     epochs: dict[int, int] = {}
     """The leader epoch of each partition's last message. Kafka raises it whenever the partition's leader changes."""
     restarts: dict[int, int] = {}
-    """How often each partition's offsets have gone back."""
+    """How often each partition's offsets have gone back, as when the topic is created again."""
     gaps: list[OpenGap] = []
     backlog: int = 0
     """About how many bytes wait in these partitions."""
@@ -78,5 +78,5 @@ def precedes(source: str, offset: int, other_source: str, other_offset: int) -> 
 
 
 def _log_number(source: str) -> int:
-    """The 2 in a name such as `orders#2/0`, which counts the partition's logs. A plain name is of the first log."""
+    """The 2 in a name such as `orders#2/0`, which rises each time the offsets go back. It is 1 for a plain name."""
     return int(found[1]) if (found := re.search(r"#(\d+)/", source)) else 1
