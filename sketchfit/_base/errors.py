@@ -7,7 +7,7 @@ from typing import Any
 from sketchfit._base.messages import Message, for_python
 
 WITH_FLAGS = "With the flags of the command: "
-"""The start of the note in a worker's traceback that repeats an error with flags in place of Python arguments."""
+"""The start of the note that `OptionError.on_a_worker` adds. The command looks for it in a worker's traceback."""
 
 
 class SketchfitError(Exception):
@@ -68,7 +68,7 @@ class OptionError(InputError):
 
     @staticmethod
     def of(template: str, *values: Any) -> OptionError:
-        """Builds the error from a template and values, as `Message` does."""
+        """Builds the error from a `Message` template, in which `{name}` is an option and `{}` the next value."""
         return OptionError(Message(template, *values))
 
     def on_a_worker(self) -> OptionError:

@@ -1,6 +1,8 @@
 """Reads the values of a changed row, under the names that the options use and as Python types.
 
-The row comes in an envelope, which is the message of a tool such as Debezium.
+The row comes in an envelope, which is the message of a tool such as Debezium. A converter decodes a column that the
+message's schema encodes specially, such as a decimal or a time. The constants are fields that all rows share, such as
+those in a file's path.
 """
 
 from __future__ import annotations
@@ -44,7 +46,7 @@ class RowReader:
         clocks = (name for factor in spec.feature_encoding.factors for name in factor.clocks)
         self._local_times = {spec.time_field, *clocks} if change_rules(spec).has_local_iso_times else set()
         self.arrays = {name: head for name in spec.row_fields for head, rest in cuts(name)[:1] if place_of(rest) >= 0}
-        """The column of each field that is an item of an array."""
+        """Maps each field that is an item of an array, such as `scores.0`, to the array's column, `scores`."""
         self.warnings: dict[str, str] = {}
         """The warnings of the batch that is being read."""
         self.advice: str | None = None

@@ -65,7 +65,7 @@ class SourceLog:
     deletes_first: bool = False
     """Whether a delete and an insert at one position are a replacement, in whichever order they are written."""
     overtakes_snapshot: bool = False
-    """Whether a change that is not yet in a snapshot can still have a lower position than that snapshot."""
+    """Whether a change that a snapshot does not include can have a lower position than the snapshot."""
     in_hex: bool = False
     """Whether positions are SQL Server's binary ones, which are read as hexadecimal."""
     commit: str | None = None
@@ -76,7 +76,10 @@ class SourceLog:
     is_row_id: bool = False
     """Whether the position gives no order, and only identifies the row that a delete refers to."""
     commit_fields: int = 0
-    """How many of the position's first fields name the commit, if the others may misorder its changes. Otherwise 0."""
+    """How many of the position's first fields name the commit.
+
+    It is set only if the remaining fields may give the wrong order within a commit, and is otherwise 0.
+    """
     only_inserts_sort_early: bool = False
     """Whether only an insert can have a lower position than an earlier change of the same commit."""
     sections: int = 0
@@ -313,7 +316,7 @@ ENVELOPES = {
 """The dialects of the tools that write envelopes, by `--format`."""
 
 MARKS = tuple(dialect.mark for dialect in MARKED[1:])
-"""The fields that name an operation, beside `op`."""
+"""The fields other than `op` that name an operation."""
 MARKED_LOGS = tuple(log for dialect in MARKED for log in dialect.logs)
 ORDER_FIELDS = tuple(
     dict.fromkeys(

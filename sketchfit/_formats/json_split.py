@@ -77,7 +77,7 @@ class Unpacked:
 def unpack(messages: Spans) -> Unpacked | None:
     """Splits messages that hold arrays or JSON lines into events. Returns None if each message is one event.
 
-    An event may take several lines, even if it is broken.
+    A newline does not always end an event: one object that spans several lines stays whole, even if it is invalid.
     """
     data, firsts = messages.array, messages.starts[messages.starts < messages.ends]
     if b"\n" not in messages.data and (data[firsts] == _OPEN_OBJECT).all():

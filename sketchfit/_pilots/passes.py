@@ -1,5 +1,7 @@
 """Plans the pilots of the next pass over files: a window is read again, with its model of the last pass as the pilot.
 
+A pilot is an earlier model that tells a large sketch which rows matter most, and so makes its fit more precise.
+
 ## Pilots on files
 
 With `--precise` or `--passes`, a run reads its files again, and uses each window's last model as its pilot. This works
@@ -23,7 +25,7 @@ from typing import NamedTuple
 from sketchfit._base.windows import Windows
 from sketchfit._sketch.pilot import Pilot
 
-MOST_PILOTS = 12  # about the most pilots by which one row is scored
+MOST_PILOTS = 12  # about the most pilots for one row. Each of them costs a prediction and extra sums
 
 
 class Candidate(NamedTuple):

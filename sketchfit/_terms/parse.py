@@ -2,7 +2,8 @@
 
 There are two grammars. That of release 0.3, in `releases.py`, has no `+`, `-` or `/`, and stored models depend on it,
 so it is tried first. It takes whatever it cannot parse for a field's name. If such a name is odd, which means that it
-could be arithmetic as `price-usd` could, the text is also parsed by the full grammar of `syntax.py`.
+could be arithmetic as `price-usd` could, the text is also parsed by the full grammar of `syntax.py`. If
+that fails, the text stays a name, and gets a `Doubt`: the reason to show if a row then lacks that field.
 
 ## Terms
 
@@ -83,8 +84,10 @@ class TermParser:
     """The knots that were found for each `bins` or `spline`. An empty list means that the text is a field's name."""
     times: TimeParser
     by_value: bool
+    """Whether a hashed column's `17.0` is hashed as `17`, and `True` as `true`."""
     label: str
     reading: TermReading
+    """What else a term's meaning depends on: the release that began the sketch, and the input's columns and types."""
 
     def factors(self, text: str) -> tuple[TermFactor, ...]:
         """Parses a term into the factors whose product it is."""
@@ -258,7 +261,10 @@ class TermParser:
         return Number(name, doubt=Doubt(f"{quote(name)} is not a valid term: {reason}", False))
 
     def _snapped(self, inner: Number, *thresholds: float) -> Number:
-        """Wraps a factor so that a 32- or 16-bit float's 0.3 equals a threshold of 0.3, if a threshold needs that."""
+        """Wraps a factor so that a 32- or 16-bit float equals the threshold that it stands for.
+
+        Such a float's 0.3 is not exactly 0.3. The factor is returned unchanged if no threshold has that problem.
+        """
         bits = self.reading.bits_in(inner.fields)
         if bits is None or not inner.sources or not twins_of(thresholds, True):
             return inner

@@ -22,7 +22,7 @@ class Subject(NamedTuple):
 
 
 class Reason(Message):
-    """The message of a rejection, together with its parts. Code tests these parts, and never the wording.
+    """The message of a rejection, with its parts, so that code can test those and need not parse the text.
 
     Args:
         finding: What was found, such as `'price' is missing`.

@@ -25,7 +25,7 @@ import numpy as np
 
 from sketchfit._values.spelling import PLAIN, text_of
 
-_FEWEST_DIGITS = 11  # of a 32-bit twin; a number with fewer, such as 1000000.125, may well be meant as it is
+_FEWEST_DIGITS = 11  # a number with fewer digits, such as 1000000.125, may be meant as it is, so it is no 32-bit twin
 
 
 @lru_cache(maxsize=256)

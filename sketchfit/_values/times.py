@@ -95,7 +95,10 @@ class TimeReader(TimeParser):
                     return
 
     def _from_typed(self, column: pa.Array) -> tuple[Times, Mask]:
-        """Converts timestamps or numbers to microseconds, and marks those that are certain. `parse` reads the rest."""
+        """Converts timestamps or numbers to microseconds. Also returns a mask of the values that this has settled.
+
+        The others, such as a null, a local time or a number of no clear unit, must be read one by one with `parse`.
+        """
         kind, valid = column.type, to_mask(column.is_valid())
         if pa.types.is_timestamp(kind):
             times, settled = _scaled(column.cast(pa.int64()).fill_null(0).to_numpy(), kind.unit)

@@ -1,9 +1,11 @@
 """The steps that give one large pane, cumulative total or window a key of the runner's state to itself.
 
-A pane is a slice of event time, and a part is some of its events. The logic is that of a table of `sketchfit/_stream/`,
-which here has only one entry. The entry's fields are stored in cells (named values of Beam's state), and its parts in a
-pile (those that wait to be added up) and in `kept`. Small entries are in the shards of `sharded.py`, and move out to
-here when they grow.
+A pane is a slice of event time, and a part is some of its events. The logic is in the tables of `sketchfit/_stream/`. A
+table is a stage of the stream, with an entry for each key and start time, and here it has only one entry. The entry's
+fields are stored in cells (named values of Beam's state). Its parts are in a pile while they wait to be added up, and
+in `kept` if they must stay after that, as a final window's total must.
+
+Small entries share a key of the state, called a shard (`sharded.py`), and move out to here when they grow.
 
 A job that goes on from a savepoint of release 0.3 or earlier has only these steps, so their cells and timers must keep
 their names and coders.
@@ -37,7 +39,7 @@ from transforms.streaming.outputs import as_element, last_moment, release_waterm
 from transforms.windowing.parts import MovedOut, PartCoder
 from transforms.windowing.pieces import cut
 
-_UNKNOWN = BEGINNING - 1  # the time of a timer that has been neither set nor cleared, since Beam cannot read one
+_UNKNOWN = BEGINNING - 1  # Beam cannot read a timer, so each has this time until the table sets or clears it
 _INTEGER, _WATERMARK, _CLOCK = beam.coders.VarIntCoder(), beam.TimeDomain.WATERMARK, beam.TimeDomain.REAL_TIME
 
 
@@ -68,7 +70,10 @@ class _Single(beam.DoFn):
         raise NotImplementedError
 
     def _take(self, element: tuple[Any, Part | MovedOut], state: Any) -> Iterator[Any]:
-        """Gives the table a part, once all of its pieces have come, or all that a shard held for this key."""
+        """Gives an element to the table: either a part, or a `Transfer` of all that a shard held for this key.
+
+        A large part comes in pieces, and is given only once all of them have come.
+        """
         key, value = self._table_key(element[0]), element[1]
         content = value.content if isinstance(value, MovedOut) else value
         if isinstance(content, Transfer):

@@ -1,4 +1,4 @@
-"""Tells whether a model for each key predicts better than the model of all keys, one fit to all their rows."""
+"""Tells whether a model for each key predicts better than one model that is fitted to the rows of all keys."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ def models_of_all_keys(folder: str, by_key: ByKey) -> ModelsByTime:
 
 
 def _sums(folder: str, by_window: dict[Window, list[Document]]) -> Iterator[tuple[Window, Sketch]]:
-    """The sum of all keys, for each window of which no sketch is missing."""
+    """Yields each window with the sum of its keys' saved sketches. A window is left out if any of those is missing."""
     known = dict[str, Sketch | None]()
     for window in sorted(by_window):
         known = known if window.cumulative else {}  # a cumulative key that has no new rows may have no new snapshot

@@ -1,4 +1,8 @@
-"""Replays into a Kafka job on a cluster, running or not: the events wait in the output folder until it reads them."""
+"""Hands rejected events back to a Kafka job on a cluster, for the command `replay`.
+
+The job need not be running. The events wait as numbered requests in the output folder, in an inbox for each partition,
+until the job reads them. To stage a file is to write it aside, so that all files can be moved into place or none.
+"""
 
 from __future__ import annotations
 
@@ -41,14 +45,18 @@ class ClusterRun(Target):
         return np.full(len(batch), sequence_of(name) is not None)
 
     def take(self, batch: EventBatch, before: Sequence[Rejection], after: Sequence[Rejection]) -> None:
-        """Stages a request that asks the reader of the events' partition to read them again with the new options."""
+        """Stages a request that asks the reader of the events' partition to read them again with the new options.
+
+        `before` are all rejections of one file, and `batch` holds the events among them that are now valid.
+        """
         inbox = Inbox(self._run.files, partition := partition_in(before[0].source))
         job = inbox.progress()[0]
         if (sent := self._sent.get(partition)) is None:
             sent = self._sent[partition] = []
             while request := inbox.read(job, len(sent)):
                 sent.append(request)
-        # A job restored from an older savepoint has rejected some events again, and reads their requests again.
+        # A job restored from an older savepoint rejects some events again, but also reads their old requests again. A
+        # second request would make those events count twice.
         known = {_identity(each) for request in sent for each in request.rejections}
         events = [before[event] for event in np.unique(batch.events).tolist()]
         if new := [each for each in events if _identity(each) not in known]:

@@ -49,7 +49,10 @@ class Completion:
         self._columns = {name: self.versions.records[name] for name in ("sign", "time", "key", "values")}
 
     def run(self, first: int, followed: VersionChain) -> None:
-        """Handles each new version, from index `first` on, that is partial or replaces a partial one."""
+        """Completes the new partial versions, and updates the rejected counts for them and for those that are replaced.
+
+        The new versions begin at index `first`. `followed` says which version each of them replaces.
+        """
         replaced, is_partial = followed.replaced, self._columns["sign"] == PARTIAL
         touched = is_partial | ((replaced >= 0) & is_partial[replaced])
         for version in (first + np.flatnonzero(touched[first:])).tolist():
@@ -115,6 +118,7 @@ class Completion:
         """The `PartialRow` of a version, or None if the version is not partial."""
         if version < 0 or self._columns["sign"][version] != PARTIAL:
             return None
+        # A partial version keeps its `PartialRow`, as JSON, in the place of its key.
         return _PARTIAL.decode(self._keys[self._columns["key"][version]])
 
     def _code_of(self, key: str) -> int:

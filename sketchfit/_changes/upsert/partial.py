@@ -3,8 +3,9 @@
 A version is one state of a row. `--upsert` keeps what a partial one does have, since a later update may bring only the
 rest. A version's array of values holds, in order: the target, the weight, the features, the hashes of the cluster and
 absorbed fields, the factors of products (`a` and `b` in `a*b`), and the operands of arithmetic. The last two are kept
-so that a term can be computed again when only some of its fields are sent. With trials the target is a share, so the
-successes are kept as a factor. NaN stands for a value that is not known.
+so that a term (a feature's formula) can be computed again when only some of its fields are sent. With `--trials_field`
+the target is the share of successes, so their count is kept among the factors. NaN stands for a value that is not
+known.
 
 ## Partial rows
 
@@ -59,7 +60,7 @@ class PartialRow(msgspec.Struct, omit_defaults=True):
     key: list[str | None]
     """The value of each key field, or None where it is not known."""
     code: str | None = None
-    """The code under which the version has been rejected, if it has."""
+    """The rejection code, such as `missing_value`, if the version has been rejected."""
     time: int | None = None
     left_out: tuple[str, ...] = ()
     rejection: Rejection | None = None
@@ -133,8 +134,8 @@ class ValueLayout:
     def read(self, columns: Columns, left_out: Sequence[Mapping[str, bool]]) -> tuple[Floats, list[PartialRow]]:
         """Reads versions field by field, so that a bad field spoils no other.
 
-        `left_out` has the fields that each event leaves out. One maps to True if the value that is read for it, such as
-        0, may be used when none is stored. The faults of all other fields are added to `columns`.
+        `left_out` has the fields that each event leaves out. Such a field maps to True if it has a default, such as 0,
+        that may be used when no value is stored. The faults (reasons to reject) of other fields are added to `columns`.
         """
         spec, size, encoding = self._spec, columns.size, self._spec.feature_encoding
         values, no_adds = np.zeros((size, self.width)), np.zeros(size, np.bool_)

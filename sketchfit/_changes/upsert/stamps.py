@@ -11,7 +11,8 @@ the offsets of one Kafka partition. Numbers from different lanes cannot be compa
 | `table_place` | A hash of the names of the table and its connector, or 0 |
 | then | A hash of the source's own log, or 0; the time of the commit; two integers for each field of the position |
 
-Beside its stamp, a version has the time at which it was sent, or 0. That orders versions whose stamps do not.
+A position is a change's place in the source database's own log. Beside its stamp, a version has the time at which it
+was sent, or 0. That orders versions whose stamps do not. Here a snapshot is the source's reading of a whole table.
 
 ## Debezium snapshots
 
@@ -125,7 +126,7 @@ def read_stamps(
 
 
 def _check_order(parsed: Parsed, is_untold: Mask, sent: Integers, faults: Faults, spec: EventSpec) -> None:
-    """Warns of the changes in `is_untold`, which have nothing that orders them, in an input that keeps no order.
+    """Warns of the changes that have no field to order them (the mask `is_untold`), in an input that keeps no order.
 
     The command refuses such an input if its options name no order. What a PCollection holds is not known beforehand, so
     there each such change is rejected, unless it has a time of sending or the spec has a `sequence_field`.
@@ -182,13 +183,14 @@ def _snapshot_marks(parsed: Parsed, spec: EventSpec) -> tuple[Mask, Mask]:
 
 
 def _snapshot_flags(stamps: Integers, is_read: Mask, ends: Mask, is_marked: Mask) -> Integers:
-    """Computes the marks `ENDS_SNAPSHOT` and `OF_ENDLESS_SNAPSHOT`.
+    """Marks a snapshot's last row `ENDS_SNAPSHOT`, or its rows `OF_ENDLESS_SNAPSHOT` if its end cannot be recognised.
 
     A snapshot's rows are known by the position that they share. `stamps` begin at the table's hash. `is_read` is a mask
     of the rows from snapshots, and `ends` and `is_marked` come from `_snapshot_marks`.
     """
     will_end = is_marked & stamps[:, 1:].any(axis=1)
     follows_row = is_read[:-1] & ~ends[:-1] & (stamps[1:, 0] == stamps[:-1, 0])
+    # A last row whose position differs from that of the row before it cannot tell which rows its snapshot had.
     will_end[1:] &= ~(ends[1:] & follows_row & (stamps[1:, 3:] != stamps[:-1, 3:]).any(axis=1))
     return ENDS_SNAPSHOT * (ends & will_end) | OF_ENDLESS_SNAPSHOT * (is_read & ~will_end)
 

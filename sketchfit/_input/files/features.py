@@ -65,7 +65,7 @@ def with_default_features(spec: EventSpec, readers: Sequence[Reader]) -> tuple[E
     matched = match_names(roles, columns, path)
     others = [name for name in columns if name not in matched.values() and (columns[name] or name not in SIDES)]
     features = [name for name in others if is_numeric(columns[name]) and not _ROW_NUMBERS.fullmatch(name)]
-    if spec.enveloped or matched.keys() & {*MARKS}:  # these differ between a row's insert and its delete
+    if spec.enveloped or matched.keys() & {*MARKS}:  # a tool's own columns differ between an insert and its delete
         features = [name for name in features if not _ABOUT_CHANGE.fullmatch(name)]
     if unreadable := [name for name in features if not is_unicode(name)]:
         raise InputError(f"the column name {listing(unreadable)} is not UTF-8: pass --charset, such as cp1252")
@@ -102,7 +102,7 @@ def _samples(readers: Sequence[Reader], sparse: bool) -> Iterator[Sample]:
 
 
 def _merge(columns: Sample, sample: Sample) -> None:
-    """Adds a sample's values to `columns`, where names that are spelt alike count as one column."""
+    """Adds a sample's values to `columns`. Names that differ only in spelling, as in their case, are one column."""
     spellings = {plain_name(name): name for name in columns}
     for spelt, values in sample.items():
         name = row_name(spelt).strip()

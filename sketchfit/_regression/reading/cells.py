@@ -39,7 +39,7 @@ class Cells:
     one_target_each: bool
     """Whether a cell's rows also share their target. Otherwise they share only their features."""
     orphan_groups: int
-    """How many other cells were left out, because rows that they never had were deleted from them."""
+    """How many cells were left out because their sums are impossible, as after the delete of a row never inserted."""
 
     def __len__(self) -> int:
         return len(self.features)

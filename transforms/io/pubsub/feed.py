@@ -1,8 +1,8 @@
 """Turns a Pub/Sub subscription into batches and a watermark, on one machine.
 
-Without an order, a message proves nothing about those still to come. What we can tell is how old the arriving messages
-are. If none that was published before some moment has arrived lately, all of those count as delivered, so the watermark
-of that moment is safe to use. While a backlog is read, that moment is long ago.
+Pub/Sub keeps no order, so older messages may still follow a new one. But each message has the time at which it was
+published. If none that was published before some moment has arrived lately, all of those count as delivered, and the
+watermark that the events suggested at that moment is safe to use. While a backlog is read, that moment is long ago.
 
 ## Pub/Sub
 
@@ -69,7 +69,7 @@ class DeliveryWatermark:
         self._arrivals: deque[tuple[int, int]] = deque()
         """The time of each recent poll, and the publish time of its oldest message."""
         self._candidates: deque[tuple[int, int]] = deque()
-        """The watermarks that are being held back, each after the time at which it was reached."""
+        """The watermarks that are being held back, as pairs of the time at which one was reached and its value."""
 
     def note(self, present: int, oldest_published: int, candidate: int) -> None:
         """Notes one poll: its time, its oldest message's publish time, and the watermark that its events suggest."""
@@ -85,7 +85,10 @@ class DeliveryWatermark:
 
 
 class PubSubFeed:
-    """Polls a subscription for batches of events, and drops redeliveries. It follows the `Feed` protocol."""
+    """Polls a subscription for batches of events, and drops redeliveries.
+
+    It follows the `Feed` protocol in `pipeline/local/feed.py`, which describes its members.
+    """
 
     reads_again, has_caught_up = False, True
 
@@ -94,7 +97,7 @@ class PubSubFeed:
     ) -> None:
         start = msgspec.msgpack.decode(position, type=_PubSubPosition) if position else None
         start = start or _PubSubPosition(sequence_after(settings.output, address.path))
-        if settings.has_lost_events:  # their rejections will not come again
+        if settings.has_lost_events:  # the lost messages will not be rejected again, so keep their files in rejected/
             start.taken = max(start.taken, sequence_after(settings.output, address.path))
         self._intake = Intake(spec, settings, start.fronts)
         files = settings.history_files
