@@ -57,7 +57,10 @@ _TRANSACTION_FIELDS = {"status", "id", "ts_ms", "event_count", "data_collections
 
 
 class Envelope(NamedTuple):
-    """A change message, without any wrapper of Kafka Connect or kcat, and with the converters for its schema."""
+    """A change message, without any wrapper of Kafka Connect or kcat.
+
+    Its `converters` decode the columns that its schema encodes specially, such as decimals and times.
+    """
 
     payload: Any
     """The change itself, or None for a tombstone, which is a message without a value."""
@@ -81,7 +84,7 @@ class Change(NamedTuple):
     """One change to a table's row, in the same form for every tool."""
 
     letter: str
-    """The operation, as one of the letters in `dialects.py`."""
+    """The operation: c(reate), r(ead by a table's snapshot), u(pdate), d(elete), t(runcate), or m for no change."""
     before: Any = None
     after: Any = None
     table: str = ""
@@ -194,7 +197,7 @@ def identity_of(payload: dict[str, Any], dialect: EnvelopeDialect) -> tuple[tupl
 
 
 def _is_flattened(payload: dict[str, Any]) -> bool:
-    """Whether a Debezium message is a bare row, as `ExtractNewRecordState` makes it."""
+    """Whether a Debezium message is a bare row, as Debezium's transform `ExtractNewRecordState` makes it."""
     return "before" not in payload and "after" not in payload and not ("op" in payload and "source" in payload)
 
 

@@ -1,7 +1,7 @@
 """The forms of value that the options of an `EventSpec` take.
 
 A `ValueForm` has two functions. The first normalises a user's value and makes it hashable, and the second turns that
-into JSON.
+into JSON. Forms that look alike here differ in how the command parses their flags (`pipeline/options/events.py`).
 """
 
 from __future__ import annotations

@@ -1,6 +1,7 @@
 """Least absolute deviations. Quantile loss differs from it only in its slopes.
 
-The `pilot_` methods decide which rows a sketch samples, given an earlier model (a pilot). `Loss` describes them.
+The `pilot_` methods decide which rows a sketch samples, given an earlier model (a pilot). `Loss` in
+`_interface.py` describes them.
 """
 
 from typing import Any, ClassVar
@@ -15,7 +16,7 @@ class L1(Loss):
     """The absolute error."""
 
     name, title = "l1", "Least absolute deviations"
-    takes: ClassVar[tuple[str, ...]] = ("ky_fan", "paper")
+    takes: ClassVar[tuple[str, ...]] = ("ky_fan", "paper")  # it accepts `--ky_fan` and `--estimator paper`
 
     @property
     def slopes(self) -> tuple[float, float]:
@@ -52,8 +53,8 @@ class L1(Loss):
     def pilot_score(linear: float, target: float, size: float, tuning: Any) -> tuple[float, float]:
         """A row's slope, and a sampling score that favours rows near the pilot's prediction.
 
-        The best fit may lie about `width` to either side of that prediction. A row within that band could end up on
-        either side of the fit, so its slope is smoothed between the two.
+        `size` is about the standard error of that prediction, and the best fit may lie about `width` to either side of
+        it. A row within that band could end up on either side of the fit, so its slope is smoothed between the two.
         """
         residual, width = target - linear, tuning.doubt * size + 1e-100
         side = max(min(residual / width, 1.0), -1.0)

@@ -1,6 +1,7 @@
 """Logistic regression.
 
-`pilot_score` decides which rows a sketch samples, given an earlier model (a pilot). `Loss` describes it.
+`pilot_score` decides which rows a sketch samples, given an earlier model (a pilot). `Loss` in `_interface.py`
+describes it.
 """
 
 import math
@@ -18,7 +19,7 @@ class Logistic(SmoothLoss):
 
     name, title, targets = "logistic", "Logistic regression", "0 or 1"
     has_classes, predicts_probability, may_separate = True, True, True
-    takes: ClassVar[tuple[str, ...]] = ("variance_penalty", "paper")
+    takes: ClassVar[tuple[str, ...]] = ("variance_penalty", "paper")  # it accepts that option, and `--estimator paper`
 
     @staticmethod
     def is_valid(targets: Floats) -> Any:
@@ -45,7 +46,11 @@ class Logistic(SmoothLoss):
         return f"(1 + TANH({linear} / 2)) / 2"  # PostgreSQL's EXP can overflow
 
     def effective_share(self, quality: Mapping[str, Any]) -> float:
-        """The share of the rows that count in a sequential test: 4p(1 − p), where p is the share of positive rows."""
+        """The factor that turns the number of rows into the sample size of a sequential test.
+
+        A rare class gives less evidence than the number of rows suggests, so it is 4p(1 − p), where p is the share of
+        positive rows. `quality` is a snapshot's field of that name, and its `constant` is the log-odds of p.
+        """
         odds = math.exp(-abs(quality.get("constant") or 0.0))
         return 4 * odds / (1 + odds) ** 2
 
@@ -56,7 +61,10 @@ class Logistic(SmoothLoss):
 
     @staticmethod
     def pilot_score(linear: float, target: float, size: float, tuning: Any) -> tuple[float, float]:
-        """A row's slope, and a sampling score that favours rows near the boundary, or on its wrong side."""
+        """A row's slope, and a sampling score that favours rows near the boundary, or on its wrong side.
+
+        `size` is about the standard error of the pilot's log-odds for this row, so it is large for an unusual row.
+        """
         margin, distance = linear * (1 - 2 * target), abs(linear)
         small = decay(distance)
         miss = (1.0 if margin > 0 else small) / (1 + small)  # the probability that the pilot gives the wrong class

@@ -21,9 +21,10 @@ from sketchfit._sketch.pilot import Pilot
 from sketchfit._sketch.rows import Rows
 
 Chooser = Callable[[Callable[[], Rows]], Sequence[Pilot] | None]
-"""A function that returns the pilots for rows that are about to be summed into buckets, or None to wait for more.
+"""A function that returns the pilots for a window's rows, or None to wait for more rows.
 
-Its argument is a function that returns those rows, in their order of arrival.
+It is called when the window becomes large, just before its rows are summed and can no longer be read one by one. Its
+argument is a function that returns those rows, in their order of arrival.
 """
 
 

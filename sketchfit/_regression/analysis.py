@@ -3,7 +3,7 @@
 A reading is what was read out of a sketch. It has the rows that could be recovered (peeled) from the sketch's buckets,
 and may have the moments (exact sums of products of columns) and the cells (distinct rows). It is `guided` if the sketch
 also sampled rows by a pilot, which is an earlier model of similar data. An estimate is a set of weighted rows that
-stand for all of the window's rows.
+stand for all of the window's rows. A sketch error is the error that comes from fitting those in place of all rows.
 """
 
 from __future__ import annotations
@@ -76,8 +76,8 @@ class Analysis:
     def solved(self) -> Solved | None:
         """The general solver's fit on weighted rows, which is computed now if a faster path made the model.
 
-        A pilot is made from this fit, because its features are centred and scaled by medians. None if there is no
-        model.
+        A pilot needs this fit and not the faster one, because this one centres and scales the features by medians.
+        None if there is no model.
         """
         if not self._solved and self.model.status == "ok" and (self._estimate or not self.moments):
             with one_thread(), np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
@@ -100,7 +100,7 @@ def estimate_of(reading: Reading, options: FitOptions, parameters: Floats | None
 
     They are most precise for models near the `parameters` or, without those, near their own fit.
     """
-    if reading.buckets is not None:
+    if reading.buckets is not None:  # a reading keeps them only for `--estimator paper`
         return algorithm_1(reading.buckets, reading.peeled_tables, options)
     if reading.cells and reading.cells.one_target_each:
         return Estimate([Stratum(reading.cells.problem)])

@@ -1,6 +1,8 @@
 """The options of a fit, and the checks that they suit each other and the sketch.
 
 A `Shape` is a sketch's features and sizes. A pilot is an earlier model that tells a large sketch which rows to sample.
+A large sketch sums its rows in buckets, which are arranged in levels that get fewer and fewer rows. A loss is smooth if
+it has a second derivative, as all but l1 and quantile loss do.
 
 ## Losses and penalties
 
@@ -261,7 +263,7 @@ def revised(stored: Mapping[str, Any], given: Mapping[str, Any]) -> FitOptions:
     stale = [
         name for main, own in _DEPENDENTS.items() if given.get(main) not in (None, stored.get(main)) for name in own
     ]
-    # a stored automatic ridge was chosen for one window only
+    # A given `l2` turns off the automatic ridge. Otherwise a stored automatic one is dropped, and chosen again.
     stale += ["auto_l2"] if "l2" in given else ["l2"] * bool(stored.get("auto_l2"))
     return FitOptions(**{name: value for name, value in stored.items() if name not in stale} | dict(given))
 

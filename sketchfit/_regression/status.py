@@ -33,7 +33,7 @@ def status_of(reading: Reading, loss: Loss) -> Status:
 
 
 def status_of_rows(reading: Reading, loss: Loss) -> Status:
-    """The status of the rows that `estimate_of` gives, which in a large window are only a sample."""
+    """The status of the rows that are known with their targets, which in a large window may be only a sample."""
     return status_of(reading, loss) if reading.complete else _status_of_sample(reading, loss)
 
 

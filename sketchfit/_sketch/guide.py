@@ -7,11 +7,12 @@ digest. Each is kept for each table, that is for each class under logistic loss.
   smoothed over the band in which the best fit is likely to lie.
 - The **curvature** is the loss's Hessian at the pilot. It tells how the gradient changes between the pilot and the fit,
   so that an outdated pilot is still useful.
-- The **guided sample** is a second set of buckets. A row's sampling score is high if it is unusual, near the decision
-  boundary or the fitted value, or misclassified. The row lies on level h if that score, divided by a hash of its id, is
-  between 2^h and 2^(h + 1). Influential rows thus lie on the deep, sparse levels, where they can be read back (peeled)
-  with known probabilities. That gives one to two rows for each bucket of a level. Rows below level 0, which are most
-  rows, are not stored.
+- The **guided sample** is a second set of buckets, which hold the sums of the rows that are hashed to them, and are
+  arranged in levels. A row's sampling score is high if it is unusual, near the decision boundary or the fitted value,
+  or misclassified. The row lies on level h if that score, divided by a hash of its id, is between 2^h and 2^(h + 1).
+  Influential rows thus lie on the deep, sparse levels, where they can be read back (peeled) with known probabilities.
+  In all, one to two times as many rows are read back as one level has buckets. Rows below level 0, which are most rows,
+  are not stored.
 """
 
 from __future__ import annotations
@@ -41,7 +42,7 @@ LEVELS = 64
 
 
 def guided_shape(shape: Shape, pilot: Pilot) -> Shape:
-    """The shape of the guided sample's buckets: a level ratio of 2, and as many buckets as the pilot asks for."""
+    """The shape of the guided sample. Each level gets half the rows of the last, and the pilot sets its size."""
     return _shape_for_growth(shape, int(pilot.tuning.growth))
 
 
@@ -61,7 +62,7 @@ class Guided:
 
     pilot: Pilot
     adds: int
-    """The net number of `add` events.
+    """The net number of `add` events, which add amounts to some features of an existing row.
 
     A guide with any is unusable: an add does not tell how its row's slope changes.
     """
@@ -70,7 +71,7 @@ class Guided:
     buckets: Buckets
     """The buckets of the guided sample."""
     curvature: Moments | None = None
-    """The Hessian at the pilot, as the second moments of `Influence.roots`. Release 0.2 kept none."""
+    """The Hessian at the pilot, as the sum of the outer products of the rescaled rows. Release 0.2 kept none."""
     groups: Mapping[str, Groups] = field(default_factory=dict)
     """The gradient and the curvature of each cluster, if the standard errors are clustered or robust."""
 
@@ -122,7 +123,10 @@ class Guide:
         return self.pilot.terms.nbytes + curvature + self._groups.nbytes + sample
 
     def _true_slopes(self, rows: Rows, influence: Influence) -> Floats:
-        """The loss's slope at each row, in the pilot's unit, signed by class and without the smoothing of l1 loss."""
+        """The loss's slope at each row, up to a constant factor, for the sums by cluster.
+
+        Unlike `influence.slopes`, it is not smoothed for l1 loss, and has opposite signs for the two classes.
+        """
         shape = self._slots.shape
         if not issubclass(loss_kind(self.pilot.loss), SmoothLoss):
             influence = influence_of(rows, replace(self.pilot, tuning=self.pilot.tuning._replace(doubt=0.0)), shape)

@@ -1,7 +1,9 @@
 """Kernels that add products of a row's values to the exact sums of its group.
 
-A slot is a group's index in the array `digits`, which has the shape (groups, sums, digits). Each sum is a long integer,
-and values are cut into 22-bit pieces, called limbs, to be multiplied exactly. `limbs.py` explains both.
+A group is a set of rows that are summed together, such as a cluster or the repeats of one distinct row. A slot is a
+group's index in the array `digits`, which has the shape (groups, sums, digits). Each sum is a long integer, and values
+are cut into 22-bit pieces, called limbs, to be multiplied exactly. A limb's place is the power of 2^22 that it counts.
+`limbs.py` has the details. A row's sign is 1 for an insert and -1 for a delete.
 """
 
 from __future__ import annotations

@@ -1,4 +1,16 @@
-"""Writes and reads a sketch as a compressed Avro file. `FORMAT.md` in this folder describes the file."""
+"""Writes and reads a sketch as a compressed Avro file. `FORMAT.md` in this folder describes the file.
+
+A small sketch stores its changes one by one, as "loose rows", and the field `changes` counts them. In a large sketch
+that field is null, and the rows are summed in buckets, to which they are hashed. A large sketch also has:
+
+- moments, which are the sums of the products of every two columns;
+- sums by group, such as by cluster or by distinct row;
+- a guide for each pilot. A pilot is an earlier model of similar data, and its guide is the extra sums that are taken
+  with it. `mixed` says that a guide was lost, because some rows were sketched without its pilot. `adds` counts the
+  events that add amounts to an existing row, which make a guide unusable.
+
+The wire format is the uncompressed encoding of `wire.py`.
+"""
 
 from __future__ import annotations
 

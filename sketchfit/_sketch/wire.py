@@ -1,7 +1,9 @@
 """Encodes a sketch as plain bytes, for shuffles, checkpoints and digests. `FORMAT.md` in this folder has the layout.
 
-A small sketch holds its changes (the "loose rows"). A large one holds buckets, moments (the sums of the products of
-every two columns), sums by group, and a guide (extra sums) for each pilot, which is an earlier model of similar data.
+A small sketch holds its changes (the "loose rows"). A large one holds buckets (sums of the rows that are hashed to
+each), moments (the sums of the products of every two columns), sums by group (such as by cluster or by distinct row),
+and a guide (extra sums) for each pilot, which is an earlier model of similar data. A sketch's shape is its columns,
+sizes and seed. An `add` event adds amounts to some features of an existing row.
 """
 
 from __future__ import annotations
@@ -34,7 +36,8 @@ _HEADER = struct.Struct("<4sIQQQ")  # magic, version, length of the shape, numbe
 _TRAILER = struct.Struct("<qII")  # number of changes (-1 if large), `Contents.mixed`, number of guides
 _GUIDE = struct.Struct("<QQq")  # length of the pilot, number of buckets, number of `add` events
 _MOMENTS = struct.Struct("<qq")  # number of moments that are not 0 (-1 if none are kept), number of `add` events
-_GROUPS = struct.Struct("<qII")  # number of groups (-1 without the table), whether past its limit, bytes of a digit
+# The number of groups (-1 without the table), whether there have been too many, and the bytes in each digit of a sum.
+_GROUPS = struct.Struct("<qII")
 _TOTAL_BYTES = 16  # of each component of a guide's gradient
 
 

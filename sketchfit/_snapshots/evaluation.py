@@ -1,6 +1,7 @@
 """Scores a window's rows with the last model that has seen none of them.
 
 A `Document` is a snapshot's fields, and an `Analysis` is a window's fit with the rows that were read from its sketch.
+`all_keys` is the part of an evaluation that scores one model of all keys' rows together.
 
 ## Evaluation in a stream
 
@@ -60,7 +61,8 @@ def evaluations_of(
         if analysis.model.rows <= 0:
             continue
         loss = loss_named(earlier["loss"], earlier["options"])
-        # Only for a smooth loss is a row's predicted and observed value sure not to depend on the other rows.
+        # l1 and quantile loss cannot be scored in one batch. They decide whether a row lies on the fit with a tolerance
+        # that comes from all rows given, so one window's result would depend on the others.
         if isinstance(loss, SmoothLoss) and analysis.reading.has_every_row and analysis.model.status == "ok":
             together.setdefault(loss, []).append(at)
         elif estimate := analysis.estimate():

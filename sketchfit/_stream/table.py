@@ -1,4 +1,6 @@
-"""The base class of a stream's three stages. Each is a table, with an entry for each key and start time.
+"""The base class of a stream's three stages, which hold its panes, its cumulative totals and its windows.
+
+Each stage is a table, with an entry for each key and start time.
 
 A pane is a slice of event time, and a part is some of its events. A key's pile is its parts that wait to be added up.
 An entry holds the key's timers and other small state.
@@ -52,6 +54,7 @@ class Transfer(msgspec.Struct, array_like=True):
     """The entry's fields."""
     pile: Sequence[Part]
     kept: Sequence[Part]
+    """The key's parts in `Table.kept`."""
 
 
 class Table(ABC, Generic[E]):
@@ -69,7 +72,11 @@ class Table(ABC, Generic[E]):
     ) -> None:
         self.shape, self.settings, self.entries = shape, settings, entries
         self.piles, self.kept = piles, kept
-        """A key's pile is its parts that wait to be added up. `kept` has final windows' sums, or recent panes."""
+        """`kept` holds parts apart from the pile.
+
+        The table of windows keeps each final window's sum there, so that it can be amended. The table of cumulative
+        totals keeps its recent panes there, since a window must leave out those that come after its end.
+        """
         self.watermark = BEGINNING
         """A time that the watermark is known to have passed."""
         self.outputs: list[Any] = []
@@ -85,7 +92,10 @@ class Table(ABC, Generic[E]):
         """The function that picks the pilots (earlier models of similar data) for this key's rows."""
 
     def receive(self, key: Key, transfer: Transfer) -> None:
-        """Takes over a key from its shard. A runner may already have delivered parts that were sent later."""
+        """Takes over a key's entry and parts from the shard that it has left.
+
+        Parts that the shard forwarded after the transfer may have arrived before it, so those must be added to it.
+        """
         raise NotImplementedError
 
     def erase(self, key: Key) -> None:
@@ -94,7 +104,11 @@ class Table(ABC, Generic[E]):
             self.piles.add(key, without_deleted(total, self.shape, self.chooser(key)))
 
     def is_done_with(self, entry: E) -> bool:
-        """Whether this is a window that has expired, whose entry must stay for ever and so leaves its shard."""
+        """Whether this is a window whose sketch has been deleted, and that should move to state of its own.
+
+        Its entry is kept for ever, so that a late part is not taken for the whole window. In a shard, every call would
+        have to read it.
+        """
         return False
 
     def entry(self, key: Key) -> E:

@@ -43,7 +43,7 @@ class FeatureEncoding:
     columns: tuple[str, ...]
     """The terms, as they were typed."""
     levels: Mapping[str, tuple[str, ...]]
-    """The levels of each categorical column, the baseline first."""
+    """The levels of each categorical column. The first is the baseline, which gets no feature."""
     widths: Mapping[str, int]
     """How many features each hashed column is spread over."""
     missing: str
@@ -165,7 +165,10 @@ class FeatureEncoding:
         yield from advice.about_products([term for term in self.terms if not isinstance(term, Offset)])
 
     def advice_on_names(self) -> Iterator[str]:
-        """Yields the warnings that depend on the input: terms read as field names, and arithmetic on short floats."""
+        """Yields the warnings that depend on the input: terms read as field names, and arithmetic on short floats.
+
+        A short float has 16 or 32 bits.
+        """
         if self.reading.is_earlier and (texts := replace(self, reading=TermReading())._arithmetic):
             how = "names fields, and is not computed, because release 0.3 or an earlier one began this stream"
             yield f"{quote(texts[0].text)} {how}. If it is meant as arithmetic, start a new output"

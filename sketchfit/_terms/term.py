@@ -1,7 +1,7 @@
 """Terms, each of which fills one or more feature columns, and the model's offset.
 
 A term such as `log(price)*shop` is a product of factors, here `log(price)` and `shop`. An add is an event that adds
-amounts to some features of an existing row.
+amounts to some features of an existing row. A baseline is the value of a category, or the bin, that has no column.
 
 ## Products
 
@@ -57,7 +57,10 @@ class Term:
         return tuple(dict.fromkeys([*own, *(name for factor in self.factors for name in factor.fields)]))
 
     def needs(self, present: Container[str]) -> list[str]:
-        """The fields that a table must have, given that it has those in `present`."""
+        """The fields that a table must have, given that it has those in `present`.
+
+        A column that is named like the whole term, such as `a*b`, takes the place of the fields that it comes from.
+        """
         if self._is_number and self.text in present:
             return [self.text]
         return [name for factor in self.factors for name in factor.needs(present)]

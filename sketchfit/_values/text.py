@@ -1,4 +1,7 @@
-"""Converts any value to text, and Python values to Arrow columns."""
+"""Converts any value to text, and Python values to Arrow columns.
+
+A fault is a reason to reject an event. A function that takes `faults` adds one for each value that it cannot convert.
+"""
 
 from __future__ import annotations
 
@@ -140,7 +143,7 @@ def composed(texts: pa.Array) -> pa.Array:
 
 
 def by_value(texts: pa.Array) -> pa.Array:
-    """Applies `one_spelling` to a column, so that `17.0` becomes `17`, and `True` becomes `true`."""
+    """Respells whole numbers and booleans in a column, so that `17.0` becomes `17`, and `True` becomes `true`."""
     encoded = texts.dictionary_encode()
     distinct = pc.replace_substring_regex(encoded.dictionary, WHOLE_FLOAT, r"\1")
     distinct = pc.if_else(pc.match_substring_regex(distinct, BOOLEAN), pc.ascii_lower(distinct), distinct)

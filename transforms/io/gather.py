@@ -20,7 +20,8 @@ class Gather(beam.DoFn):
     def __init__(self, width: int, bytes_of: Callable[[Any], int] | None = None) -> None:
         """Sizes the lists, given the number of features (`width`) and a function for a message's size in bytes.
 
-        A list may cross a shuffle beside its decoded rows, so wide rows and long messages make it shorter.
+        A decoded batch keeps its raw elements, in case one must be rejected later, and may be shuffled as one value. To
+        limit its size, the lists are shorter if the rows are wide or the messages long.
         """
         self._size, self._bytes_of = min(self.SIZE, self._MOST_VALUES // width), bytes_of
 

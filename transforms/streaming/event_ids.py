@@ -2,7 +2,8 @@
 
 `DropDuplicates` knows the recent ids, whatever their time. Where closed windows can be amended, a duplicate may come
 months later, so `RecallIds` also keeps the ids of each pane (the slice of time that is sketched as a unit). A run is a
-sorted array of ids, and a shard is one of the few groups into which the ids are hashed.
+sorted array of ids, and a shard is one of the few groups into which the ids are hashed. `--retain` is how long a closed
+window's sketch is kept after its last change, so that it can be amended.
 
 ## Duplicates
 
@@ -73,7 +74,8 @@ class DropDuplicates(beam.DoFn):
         if batch.event_ids is None or batch.times is None:
             return
         windows, horizon = self._settings.windows, self._settings.duplicate_horizon
-        # Rounding the expiries up to steps of several panes keeps the runs few.
+        # Rounding the expiries up to steps of several panes keeps the runs few. The rounding is done in `even` time, in
+        # which all days, or all months, are equally long, and `real` converts back.
         step = windows.pane * max(1, (horizon + windows.allowed_lateness) // (4 * windows.pane))
         expiries = windows.real((windows.even(batch.times) // step + 1) * step) + windows.allowed_lateness + horizon
         for expiry in np.unique(expiries).tolist():
@@ -89,7 +91,8 @@ def _await_expiry(store: IdStore, timer: Any) -> None:
 def shard_by_pane(batch: EventBatch, windows: Windows) -> Iterator[tuple[tuple[int, int], EventBatch]]:
     """Groups a batch's events by pane. An update's rows stay together, in the pane of the first.
 
-    The input is one shard's batch, which holds rows or rejected counts, but not both.
+    The input is one shard's batch from `shard_by_event_id`. Selecting rows from a batch drops its counts of rejected
+    events, but none are lost here, because those come in a batch of their own that has no rows.
     """
     times = batch.times if batch.own_times is None else batch.own_times
     if not len(batch) or times is None or batch.event_ids is None:

@@ -4,10 +4,12 @@
     read -> SplitPanes -----------+               +=> WindowShards -+                               +-> fit -> write
                       large parts +=> FoldPanes --+                 +=> large windows: EmitWindows -+
 
-Each `=>` is a shuffle. A part is some of a pane's events, as rows or as a sketch, and a chunk is many parts with their
-keys. A shard is one key of the runner's state that holds many small panes or windows, and the layout says which go
-together. The command takes a savepoint to have shards if the output folder has `.history/shards.json`, and submits the
-other graph if that turns out to be wrong.
+Each `=>` is a shuffle. A pane is a slice of event time. A part is some of a pane's events, as rows or as a sketch, and
+a chunk is many parts with their keys. A shard is one key of the runner's state that holds many small panes or windows,
+and the layout says which go together.
+
+A savepoint of release 0.3 or earlier needs a graph without shards. The command assumes that a savepoint has shards if
+the output folder has `.history/shards.json`, and submits the other graph if that turns out to be wrong.
 
 A local checkpoint finds a step's state by the name given here. A Flink savepoint also goes by the labels around the
 step, by that of the step before it, and by how many transforms precede it in the graph. So classes may be renamed or
@@ -71,7 +73,10 @@ _KeyPart, _WindowPart, _ShardChunk = tuple[str | None, Part], tuple[Key, Part], 
 
 @dataclass(eq=False)
 class SketchStream(beam.PTransform):
-    """Sums a stream's batches into `WindowSketch` elements. The batches must have passed `lateness.screen.Screen`."""
+    """Sums a stream's batches into `WindowSketch` elements.
+
+    Late events must already have been rejected or moved, by `lateness.screen.Screen`.
+    """
 
     shape: Shape
     settings: StreamSettings
@@ -172,7 +177,10 @@ class _RecordLayout(beam.DoFn):
 
 
 def _added(output: beam.PCollection) -> beam.PCollection:
-    """Takes the step that made `output` out of Beam's count of transforms, so that the others keep their numbers."""
+    """Takes the step that made `output` out of Beam's numbering of transforms.
+
+    The other steps then keep the numbers by which an older Flink savepoint knows them.
+    """
     step = output.producer
     output.pipeline.component_id_map.get_or_assign(step, SketchStream, step.full_label)
     return output

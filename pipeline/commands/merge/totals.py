@@ -46,12 +46,15 @@ class Total:
     """The totals of the keys, if this is the sum of all of them for `--shrink_keys`."""
 
     def read(self, stored: StoredSum) -> WindowSum:
-        """Loads one of the sketches. For a sum of all keys, its ids are hashed with its key, as keys may share ids."""
+        """Loads one of the sketches. For a sum of all keys, row ids are hashed with the key, as keys may share ids."""
         return stored.read().among_keys(stored.key or "") if self.of_keys else stored.read()
 
 
 def find_sums(paths: Sequence[str]) -> list[StoredSum]:
-    """The saved sketches under these paths. Those of all keys together are left out of a folder that has others."""
+    """The saved sketches under these paths.
+
+    A sketch of all keys together repeats the rows of the keys' own sketches, so it is left out if its path has others.
+    """
     by_path = ([StoredSum.open(file)[0] for file in _sketch_files(path)] for path in paths)
     return [each for sums in by_path for each in [own for own in sums if not is_of_all_keys(own.about)] or sums]
 

@@ -1,4 +1,4 @@
-"""Replays into a run on files: adds the rows to the sketches that it saved, and fits those again.
+"""Does the command `replay` for a run on files: adds rejected rows that are now valid to its sketches, and fits again.
 
 A pane is a slice of time that belongs to one window, or to several sliding ones. Under `--shrink_keys`, the key None
 holds all keys' rows together, and a window's prior is the distribution towards which its keys' models are drawn.
@@ -47,7 +47,10 @@ class FileRun(Target):
         """The starts of the stored windows that have the key None."""
 
     def take(self, batch: EventBatch, before: Sequence[Rejection], after: Sequence[Rejection]) -> None:
-        """Keeps a file's events until `commit`. It is called for every file, so the rejections are counted afresh."""
+        """Keeps the valid events of one file in `rejected/` until `commit`, with counts of those still rejected.
+
+        Those are in `after`. Every file comes through here, so the new counts can replace the snapshots' old ones.
+        """
         self._batches.append(replace(batch, rejected=count_rejected(after)))
 
     def commit(self, staging: Staging, deletions: Sequence[str]) -> None:

@@ -214,7 +214,7 @@ def _pair_images(versions: _Arrays, version: int, current: int, is_same: bool) -
             return False
         signs[version] = INSERT if marks[current] & HAS_PRE_IMAGE_DUE else DELETE
     elif is_same and marks[version] & POST_IMAGE:
-        # After a higher sequence, the pre-image will be outdated anyway.
+        # If the post-image has a higher sequence than the row, its pre-image will be skipped as outdated anyway.
         is_higher = versions.stamps[version, 0] == SEQUENCE and _compare_in_lane(versions, version, current) > 0
         marks[version] |= HAS_PRE_IMAGE_DUE * (not is_higher)
     return True
@@ -243,6 +243,7 @@ def _supersedes(versions: _Arrays, version: int, current: int, noticed: Small) -
         noticed[version] |= IN_TWO_PARTITIONS
     if marks[version] & OF_ENDLESS_SNAPSHOT and had_row and not _share_position(versions, version, current):
         noticed[version] |= READ_AGAIN
+    # CHANGE stays only if every version so far has had it, and WHOLE is inherited from the row that is replaced.
     marks[version] &= marks[current] | ~CHANGE
     marks[version] |= marks[current] & WHOLE * had_row
     return True
@@ -250,7 +251,10 @@ def _supersedes(versions: _Arrays, version: int, current: int, noticed: Small) -
 
 @helper
 def _compare(versions: _Arrays, one: int, other: int) -> int:
-    """Orders two versions, of which `one` arrived later: -1 if it is the earlier, 1 if the later, else 0."""
+    """Orders two versions by the rules at the top of this file. `one` must be the one that arrived later.
+
+    Returns -1 if `one` is the older version, 1 if it is the newer, and 0 if only their arrival orders them.
+    """
     stamps, signs, table = versions.stamps, versions.signs, versions.table
     in_lane, by_sending, log = (
         _compare_in_lane(versions, one, other),

@@ -127,7 +127,7 @@ class Versions:
         return Versions(records, self.keys)
 
     def rows(self, width: int, weighted: bool, grouped: int = 0) -> Rows:
-        """Makes `Rows` of the first `width` values, of which the last `grouped` are the hashes of groups."""
+        """Makes `Rows` of the first `width` values. The last `grouped` of those hash a cluster or an absorbed field."""
         values, signs, end = self.records["values"], self.records["sign"].astype(np.int8), width - grouped
         weights, groups = values[:, 1].copy() if weighted else None, values[:, end:width].copy() if grouped else None
         return Rows(self.ids.copy(), signs, values[:, 2:end].copy(), values[:, 0].copy(), weights, groups)

@@ -1,6 +1,7 @@
 """Estimates a least-squares problem from the buckets, for a sketch that lacks exact second moments.
 
-The second moments are the sums of the products of every two columns, and they decide a least-squares fit.
+The second moments are the sums of the products of every two columns, and they decide a least-squares fit. A bucket is
+the sum of the rows that are hashed to it. A centred bucket's products have about the same sum as those of its rows.
 """
 
 from __future__ import annotations

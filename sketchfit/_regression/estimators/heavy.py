@@ -1,10 +1,12 @@
 """Finds the heavy rows in one level of buckets: rows so large that they stand out from those summed with them.
 
-Each row was added to several buckets, one in each block of the level. The steps are to find a heavy row's copies and
+A bucket holds the sum of the rows that are hashed to it, and a level is a set of buckets that is cut into blocks. A
+copy of each of the level's rows was added to one bucket in each block. The steps are to find a heavy row's copies and
 average them, to separate heavy rows that share a bucket, and to shrink each row to allow for the noise that remains.
 
 Everything here is in the whitened coordinates of a `Metric`, in which ordinary rows have unit variance. A row's energy
-is its squared length, and a bucket's noise is the energy of its ordinary rows.
+is its squared length, and a bucket's noise is the energy of its ordinary rows. The sample is the rows that were read
+back exactly, and a direction is "seen" if the sample varies in it.
 """
 
 from __future__ import annotations

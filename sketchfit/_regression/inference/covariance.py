@@ -9,13 +9,20 @@ from sketchfit._base.weighted import Floats
 from sketchfit._regression.solvers.basis import Basis
 
 _DAMPINGS = np.geomspace(0.3, 1e-9, 18)  # one for each step of `_stretched`
-# Its tolerances, in the logarithm of an error: the gap at which it stops, the distortion that it allows beyond twice
-# the first gap, and the largest gap that it accepts in the end.
+# The tolerances of `_stretched`. A gap is the logarithm of the ratio between a wanted error and the root's own.
+# - _SETTLED: it stops once every gap is below this.
+# - _SLACK: no sum of parameters may have the logarithm of its error changed by more than twice the widest gap at the
+#   start, plus this.
+# - _CLOSE: it gives up if a gap is still this wide at the end.
 _SETTLED, _SLACK, _CLOSE = 1e-9, 0.03, 0.1
 
 
 def covariance_root(basis: Basis, middle: Floats, directions: Floats) -> Floats | None:
-    """A root of directionsᵀ × middle × directions. None if the model has too many coefficients to store it."""
+    """A root of the parameters' covariance, directionsᵀ × middle × directions. None if it is too large to store.
+
+    `middle` is the covariance of the loss's gradient. `directions` has a column for each parameter, which turns a
+    change in the gradient into that parameter's change. It is the inverse Hessian, converted to the input's units.
+    """
     width = directions.shape[1] - (basis.offsets is not None)
     if width > 1 + MOST_IN_COVARIANCE:
         return None

@@ -47,7 +47,9 @@ class LevelCounts(NamedTuple):
 def level_counts(reading: Reading) -> list[LevelCounts]:
     """Counts the rows in each level of each categorical or binned feature.
 
-    It adds the rows that were read back from the sketch, except those of weight 0, to the sums of the other rows.
+    A level's column is 1 in its rows and 0 in the others, so the column's sum is its count. That sum has two parts: the
+    rows that were read back from the sketch, except those of weight 0, and the rows that remain summed in its buckets.
+    Each of those is in `copies` buckets, and `hidden` is their number.
     """
     if not (terms := level_columns(reading.shape.features, reading.shape.encoding)):
         return []

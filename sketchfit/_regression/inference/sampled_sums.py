@@ -6,9 +6,10 @@ basis is the centred and scaled coordinates that the solver uses.
 
 Each row is weighted by one over its inclusion probability. The sum is then regressed on controls, whose totals the
 moments give exactly, and corrected by as much as the sample misses those (Särndal's regression estimator). The controls
-are the products of 1, the prediction, the residual and the one direction of the features that is asked about. No row
-here was estimated from a bucket, so a large row that the sample lacks shows only as a share of a total that the sample
-cannot reach.
+are the products of 1, the prediction, the residual and the one direction of the features that is asked about.
+
+Only rows that were read back exactly are used. An extreme row that is not among them shows only as a gap between a
+control's total and the sample's estimate of it, wider than chance explains. A bucket is a sum of rows in the sketch.
 """
 
 from __future__ import annotations
@@ -34,7 +35,7 @@ NUDGE = 1e-4
 
 _PLAUSIBLE = 3.0  # standard deviations of a control's total. A wider gap comes from rows unlike any in the sample
 _MOST_LEVERAGE = 0.9  # so that the correction for a row's leverage is at most tenfold
-_FEW_ROWS = 1.0  # a variance that rests on so few rows is doubled, since it is more often too small than too large
+_FEW_ROWS = 1.0  # a variance that rests on n rows is raised by this / n of itself, since it is more often too small
 # The columns whose products are controls. `_ALONG` is a row's value along the direction that is asked about.
 _ONE, _ALONG, _TARGET, _PREDICTION = range(4)
 _PRODUCTS = [
@@ -136,7 +137,7 @@ class SampledRows:
 
     @cached_property
     def residuals(self) -> Floats:
-        """Each row's residual, or its target if the loss has a link: the moments then have no totals for residuals."""
+        """Each row's residual. If the loss has a link, it is the target, as the moments cannot sum such residuals."""
         return self.targets if self.loss.has_linked_target else self.targets - self.linear
 
     def is_exact(self, factors: Floats) -> bool:
@@ -236,7 +237,7 @@ class SampledRows:
     def _has_exact_moments(self) -> bool:
         """Whether the moments are precise enough to use.
 
-        For logistic loss they are rounded, which can hide a small spread.
+        For logistic loss they are sums of rounded values, which misstate the variance of a feature that varies little.
         """
         if self.sample is None or (moments := self.sample.moments) is None:
             return False

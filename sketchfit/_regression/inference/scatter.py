@@ -1,9 +1,9 @@
 """Computes the middle matrix M of the sandwich H⁻¹ M H⁻¹ from sums by cluster or by cell, instead of from a sample.
 
-M is the mean square of the loss's gradient, and is also called the scatter. A cell is a distinct row, and a cluster's
-score is the sum of its rows' gradients. Unless the loss is least squares, a large window has the scores only at its
-pilot (an earlier model of similar data). They are extrapolated from there to the fit, and the sample is used to
-estimate the error of that extrapolation.
+H is the loss's Hessian. M is the mean square of its gradient, and is also called the scatter. A cell is a distinct row,
+and a cluster's score is the sum of its rows' gradients. Unless the loss is least squares, a large window has the scores
+only at its pilot (an earlier model of similar data). They are extrapolated from there to the fit. The sample, which is
+the rows that can be read back from the sketch, is used to estimate the error of that extrapolation.
 
 ## Clustered errors
 
@@ -71,7 +71,7 @@ class Clusters:
     largest_leverages: Floats | None = None
     """The largest share that one cluster has in the information about each parameter."""
     balances: Floats | None = None
-    """The effective share of the clusters that determine each parameter, as `balance.py` defines it for rows."""
+    """The effective share of the clusters that determine each parameter: 1 if all count equally (see `balance.py`)."""
     fault: str | None = None
     """Why there are no errors: `NO_SUMS` or `NOT_NESTED`. Otherwise None."""
 
@@ -134,7 +134,8 @@ def _of_clusters(
     if groups < 2 or rows <= width:
         return Scatter(unknown, clusters=Clusters(groups, bool(found.folded_by)))
 
-    shares = found.counts[held] / rows  # a penalty keeps the scores from adding up to 0, and so does a distant pilot
+    # The scores are centred, because a penalty or a distant pilot keeps them from adding up to 0.
+    shares = found.counts[held] / rows
     scores = found.scores[held] - np.outer(shares, found.scores[held].sum(axis=0))
     # Extrapolation errors add this share to each variance, and move it at random by 2 × √(that share / groups).
     excess = np.nan_to_num(misses_of_all**2 / ((scores @ directions) ** 2).sum(axis=0), posinf=np.inf)
@@ -149,7 +150,7 @@ def _of_clusters(
 
 
 def _root_of_squared_sizes(found: ClusterScores) -> float:
-    """√Σn² over the clusters' sizes n. After folding, the variance of the groups' sizes estimates it."""
+    """√Σn² over the clusters' sizes n. If clusters were merged into groups, it is estimated from the groups' sizes."""
     if not found.folded_by:
         return float(np.linalg.norm(found.counts))
     return float(np.sqrt(max(found.counts @ found.counts - found.counts.sum() ** 2 / found.folded_by.folds, 0)))
@@ -165,7 +166,7 @@ def _extrapolation_errors(sums: ClusterSums, problem: Problem, fitted: SampledRo
     rows = SampledRows.of_problem(problem, fit, loss)
     centres, inverse_scales, coefficients = pilot.terms[:, :3].T
     start = coefficients[0] + (features - centres[1:]) * inverse_scales[1:] @ coefficients[1:]
-    if not isinstance(loss, SmoothLoss):  # the mean slope bends about as it would for normal residuals
+    if not isinstance(loss, SmoothLoss):  # assume that the mean slope is as far from linear as with normal residuals
         steps = (rows.linear - start) / weighted_quantile(np.abs(rows.residuals), rows.weights, 0.5)
         misses = np.minimum(steps**2 / 10, 1) * np.ptp(slopes_of(loss, rows.linear, rows.targets))
         return np.sqrt(problem.shares * misses**2 @ (rows.rows @ directions) ** 2)

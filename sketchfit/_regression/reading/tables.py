@@ -1,5 +1,6 @@
 """Peels a sketch, and sorts the result into rows, remaining buckets and signs of broken input.
 
+A bucket holds the sums of the rows that are hashed to it, and a copy of each row goes to several buckets of one level.
 To peel is to read rows back: take a row that is alone in a bucket, subtract it from its other buckets, and repeat. A
 sketch has one table of buckets for each class, or one for a numeric target. A key here is a row's hashed id. An orphan
 is an id that has a delete or another correction, but no row.
@@ -29,7 +30,7 @@ from sketchfit._sketch.shape import Shape
 class PeeledTable:
     """The result of peeling one table: one class, or all rows for a numeric target.
 
-    Columns are as in `Buckets.sums`.
+    The columns of `sample` and `sums` are the features, and then the numeric target and the weight if there are any.
     """
 
     shape: Shape
@@ -44,6 +45,7 @@ class PeeledTable:
     counts: Floats
     levels: NDArray[np.int64]
     places: NDArray[np.int64]
+    """Each bucket's number within its level."""
 
     @property
     def hidden(self) -> float:
@@ -82,7 +84,8 @@ class PeeledTable:
         weights = np.append(self.repeats, np.full(len(self.counts), 1 / copies))
         counts = np.append(np.ones(len(self.sample)), self.counts)
         means = weights @ values / (total := float(weights @ counts))
-        weights[len(self.sample) :] *= self.repeats.sum() / (self.repeats @ self.repeats)  # a repeated row adds up
+        # A row that is repeated r times adds r² times its square to a bucket's square, and not r times.
+        weights[len(self.sample) :] *= self.repeats.sum() / (self.repeats @ self.repeats)
         return total, means, values - np.outer(counts, means), weights
 
     def problem(self, values: Floats, stands_for: Floats) -> Problem:
@@ -102,7 +105,7 @@ class PeeledTables:
     orphans: int
     """The number of ids that have a correction but no row, as far as the peeled rows and buckets show."""
     complete: bool = field(init=False)
-    """Whether every row came out."""
+    """Whether every row was peeled."""
     sampled: int = field(init=False)
     """The number of peeled rows."""
 
@@ -162,7 +165,10 @@ def stacked(windows: Sequence[PeeledTables]) -> tuple[Problem, Segments]:
 
 
 def _classify_entries(shape: Shape, entries: Net, levels: NDArray[np.int64], places: NDArray[np.int64]) -> PeeledTables:
-    """Sorts entries into each table's rows and remaining buckets (key -1), and counts duplicates and orphans."""
+    """Sorts entries into each table's rows and remaining buckets, and counts duplicates and orphans.
+
+    An entry is the sum of one id's changes or, if its key is -1, a bucket that could not be peeled.
+    """
     sums, counts = entries.sums, entries.counts
     single, occupied = entries.keys >= 0, counts > 0
     orphans = 0

@@ -41,6 +41,7 @@ class TopicExtent(NamedTuple):
     """A topic's id, and the first and the end offset of each partition."""
 
     topic_id: str
+    """The topic's id, or "" if the cluster does not give one."""
     bounds: dict[int, tuple[int, int]]
     at_time: Mapping[int, int] = MappingProxyType({})
     """The offset of each partition's first message from the time of `--start` on, where there is such a message."""
@@ -76,6 +77,7 @@ class KafkaSource:
                 try:
                     bounds = {number: bounds_of(kafka, number) for number in kafka.leaders(CONNECT_SECONDS)}
                     at_time = _offsets_at(kafka, bounds, self.start) if isinstance(self.start, int) else {}
+                    # The id is asked of the controller, so it stays unknown if the cluster lists no such broker.
                     if not kafka.has_controller:
                         return TopicExtent("", bounds, at_time)
                     admin, is_cut = self.admin(), any(first for first, _ in bounds.values())
