@@ -156,6 +156,17 @@ def test_a_key_is_found_opens_at_its_top_and_has_an_address(many, visit):
     assert "no key named gone" in visit(many, "#key=gone").locator("#missing").inner_text()
 
 
+def test_the_overview_keeps_its_coefficient_and_the_keyboards_place(many, visit):
+    page = visit(many, "#coefficient=intercept")
+    page.get_by_role("button", name="Find a key").click()
+    expect(page.locator("#key-search")).to_be_focused()
+    page.locator("#comparison button").click()
+    expect(page.locator("#comparison tbody tr").nth(20)).to_be_focused()
+    page.locator("#keys a").first.click()
+    page.click("#back")
+    assert page.url.endswith("#coefficient=intercept")
+
+
 def test_a_keys_page_tells_its_dates_its_gaps_and_what_was_not_estimated(many, visit):
     page = visit(many, "#key=paused")
     plot = plot_of(page, "x")

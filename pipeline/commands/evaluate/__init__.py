@@ -11,7 +11,7 @@
 - `calibration`: those two for each tenth of the rows, in the order of their predictions.
 - `constant`: the same figures for the best constant of the model's window.
 - `all_keys`: with keys, the same figures for one model of all keys' rows together, the last that had seen none of these
-  rows. Without `--shrink_keys`, that model is fitted to the sum of the keys' saved sketches.
+  rows. Without `--shrink_keys`, that model is fitted to the keys' saved sketches, as by `merge --pool_keys --precise`.
 - `sketch_errors`: each figure's error from sketching, as one standard deviation. They are 0 in an exact window. For
   squared loss, `loss`, `predicted` and `observed` are exact at any size.
 

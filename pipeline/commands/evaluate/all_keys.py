@@ -12,11 +12,15 @@ from pipeline.commands.models import ByKey
 from sketchfit._base.windows import Window
 from sketchfit._losses import SmoothLoss, loss_kind
 from sketchfit._regression.model import analyse
+from sketchfit._regression.options import FitOptions
+from sketchfit._regression.precision import needs_another_pass
+from sketchfit._regression.union import fit_union
 from sketchfit._sketch.sketch import Sketch
 from sketchfit._snapshots.document import Document, snapshot_document, window_of
 from sketchfit._snapshots.evaluation import saved_sketch
 
 _TIE = 0.002  # two losses that differ by less than this share count as equal
+_MEMORY = 100 * 10**6  # the bytes of rows that one precise fit may hold
 
 
 def models_of_all_keys(folder: str, by_key: ByKey) -> ModelsByTime:
@@ -28,23 +32,30 @@ def models_of_all_keys(folder: str, by_key: ByKey) -> ModelsByTime:
         if window := window_of(document):
             by_window[window].append(document)
     return ModelsByTime(
-        snapshot_document(analyse(total, options_of(by_window[window][0])).model, total.shape, None, window)
-        for window, total in _sums(folder, by_window)
+        _fitted(parts, window, options_of(by_window[window][0])) for window, parts in _sketches(folder, by_window)
     )
 
 
-def _sums(folder: str, by_window: dict[Window, list[Document]]) -> Iterator[tuple[Window, Sketch]]:
-    """Yields each window with the sum of its keys' saved sketches. A window is left out if any of those is missing."""
+def _fitted(parts: Sequence[Sketch], window: Window, options: FitOptions) -> Document:
+    """One model of the keys' sketches together. If their sum is large, it is fitted as `merge --precise` would."""
+    total = parts[0].copy()
+    for part in parts[1:]:
+        total += part
+    analysis = analyse(total, options)
+    if needs_another_pass(analysis, 1, None):
+        analysis = fit_union(analysis, lambda: ((part, 1) for part in parts), _MEMORY)[0]
+    return snapshot_document(analysis.model, total.shape, None, window)
+
+
+def _sketches(folder: str, by_window: dict[Window, list[Document]]) -> Iterator[tuple[Window, list[Sketch]]]:
+    """The saved sketches of all keys, for each window of which none is missing."""
     known = dict[str, Sketch | None]()
     for window in sorted(by_window):
         known = known if window.cumulative else {}  # a cumulative key that has no new rows may have no new snapshot
         known |= {each["key"] or "": saved_sketch(folder, each) for each in by_window[window]}
         parts = [sketch.among_keys(key) for key, sketch in known.items() if sketch is not None]
         if len(parts) == len(known):
-            total = parts[0].copy()
-            for part in parts[1:]:
-                total += part
-            yield window, total
+            yield window, parts
 
 
 def verdict(found: Sequence[dict[str, Any]], some: Document) -> str | None:

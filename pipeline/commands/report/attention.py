@@ -17,8 +17,8 @@ from pipeline.commands.report.curves import plain_features
 from pipeline.commands.report.history import KeyHistory
 from pipeline.commands.report.numbers import in_words, loss_ratio
 from pipeline.commands.report.periods import Periods
-from pipeline.commands.report.rejections import Causes
-from sketchfit._base.times import SECOND
+from pipeline.commands.report.rejections import Rejections
+from sketchfit._base.messages import counted
 from sketchfit._snapshots.document import is_cumulative
 
 RECENT = 8
@@ -70,6 +70,10 @@ class RunEnd(NamedTuple):
     place: int
     share: float
     """How much of it the input covers, as far as the rows of all keys tell. Files may end at any time."""
+    usual_rows: float = 0
+    """How many rows all keys together had in a typical one of the periods before."""
+    rows_after: int | None = None
+    """The rows of a later period that has too few to count as over, or None if there is no such period."""
 
     @staticmethod
     def of(histories: Iterable[KeyHistory]) -> RunEnd | None:
@@ -82,13 +86,31 @@ class RunEnd(NamedTuple):
                 key.series[-1].fields.get("changes") is not None,  # only a stream's snapshots have that field
             )
         before = [totals[place] for place in range(last - 4, last) if place in totals]
-        share = totals[last] / max(float(np.median(before)), 1) if before and not is_stream else 1
-        if share < _FALLEN:  # it has only just begun
-            return RunEnd(last - 1, 1)
-        return RunEnd(last, min(share, 1)) if last >= 0 else None
+        usual = float(np.median(before or [totals[last]]))
+        share = totals[last] / max(usual, 1) if before and not is_stream else 1
+        if share < _FALLEN:
+            return RunEnd(last - 1, 1, usual, totals[last])
+        return RunEnd(last, min(share, 1), usual) if last >= 0 else None
 
 
-def concerns_of(key: KeyHistory, periods: Periods, end: RunEnd | None, rejections: Causes, keys: int) -> list[Concern]:
+def notices_of(periods: Periods, end: RunEnd | None, rejections: Rejections) -> Iterator[str]:
+    """Sentences about troubles of the whole run, which no key's own windows show."""
+    if end and end.rows_after is not None:
+        yield (
+            f"The last window, {periods[end.place + 1].name}, has {counted(end.rows_after, 'row')}, where those before "
+            f"had about {_roughly(end.usual_rows)}. Either the input ends early in that window, or most of its rows "
+            "are missing. The page judges the window before it instead."
+        )
+    if end and rejections.unplaced >= max(_FEWEST, 0.1 * end.usual_rows):
+        yield (
+            f"{rejections.unplaced:,} rejected events belong to no window, because their key or their time could not "
+            f"be read. A window has about {_roughly(end.usual_rows)} rows."
+        )
+
+
+def concerns_of(
+    key: KeyHistory, periods: Periods, end: RunEnd | None, rejections: Rejections, keys: int
+) -> list[Concern]:
     """The reasons why a key needs attention, the gravest first. `keys` is how many keys the run has.
 
     A window that is open, or has only just begun, has had no fair chance and is not judged.
@@ -96,15 +118,26 @@ def concerns_of(key: KeyHistory, periods: Periods, end: RunEnd | None, rejection
     judged = [at for at in key.whole if end and key.places[at] <= end.place]
     if not judged or not end:
         return []
-    found = [*_about_rows(key, judged, periods, end, rejections), *_about_rejections(key, judged, periods)]
+    found = [*_about_outage(key, judged, periods, rejections)] or [*_about_rows(key, judged, periods, end)]
+    found += _about_rejections(key, judged, periods)
     found += [*_about_model(key, judged, periods), *_about_changes(key, judged, periods, keys)]
     found += _about_lost_features(key, judged, periods)
     return sorted(found, key=lambda concern: -concern.gravity)
 
 
-def _about_rows(
-    key: KeyHistory, judged: Sequence[int], periods: Periods, end: RunEnd, rejections: Causes
+def _about_outage(
+    key: KeyHistory, judged: Sequence[int], periods: Periods, rejections: Rejections
 ) -> Iterator[Concern]:
+    """Says if most of the events since the last judged window were rejected, which leaves no window to judge."""
+    has_later = judged[-1] < len(key.series) - 1
+    rows = int(key.new_rows[-1]) * has_later
+    rejected = rejections.after_the_end + int(key.new_rejections[-1]) * has_later
+    if rejected >= max(_FEWEST, rows):
+        since = periods[key.places[judged[-1]]].last
+        yield Concern(9, f"{'Most' if rows else 'All'} of its events have been rejected after {since}.")
+
+
+def _about_rows(key: KeyHistory, judged: Sequence[int], periods: Periods, end: RunEnd) -> Iterator[Concern]:
     """Says if the key has stopped or has far fewer rows, unless it has had such lulls before, as at weekends."""
     last, period = judged[-1], periods[key.places[judged[-1]]]
     by_step = {periods[key.places[at]].step: int(key.new_rows[at]) for at in judged}
@@ -116,11 +149,8 @@ def _about_rows(
     if sum(each >= lull for each in earlier) >= 2:
         return
     if missed and usual * (missed - 1 + end.share) >= _FEWEST:
-        times, ended = [each["latest"] for each in rejections], key.series[last].end
-        are_rejected = ended and max(times, default=0) > ended.timestamp() * SECOND
-        what = "All of its events have been rejected" if are_rejected else "It has had no rows"
         before = f"Before that it had about {_roughly(usual)} rows in each window."
-        yield Concern(7 if missed <= _USUAL else 1, f"{what} after {period.last}. {before}")
+        yield Concern(7 if missed <= _USUAL else 1, f"It has had no rows after {period.last}. {before}")
     elif not missed and usual * end.share >= 2 * _FEWEST and rows[-1] < _FALLEN * usual * end.share:
         fall = f"from about {_roughly(usual)} in each window to {rows[-1]:,}"
         yield Concern(6, f"Its rows fell {fall} in {_naming(key, last, periods)}.")
@@ -144,6 +174,8 @@ def _about_model(key: KeyHistory, judged: Sequence[int], periods: Periods) -> It
     if snapshot.coefficients is None and not key.has_few_rows:
         why = WITHOUT_MODEL.get(snapshot.status, snapshot.status)
         yield Concern(5, f"The window of {name} has no model, because {why}.")
+    elif not (key.estimates[last] or key.has_few_rows or key.is_small[last]):
+        yield Concern(5, f"The model of {name} estimates nothing, as happens when most labels are 0.")
     if score and score["rows"] >= _FEWEST and (ratio := loss_ratio([score])) and ratio >= _WORSE:
         worse = f"The rows of {name} were predicted {in_words(ratio)} than by a constant"
         if key.has_few_rows and ratio >= 2:
@@ -159,6 +191,8 @@ def _about_changes(key: KeyHistory, judged: Sequence[int], periods: Periods, key
     least = 3 + 0.8 * np.log10(keys) if keys > 1 else 0
     moves = [(at, *next(iter(key.marks[at].items()))) for at in judged[-_FRESH:] if at in key.marks]
     for at, term, size in [move for move in moves if abs(move[2]) >= least][-1:]:
+        while term in key.marks.get(at - 1, ()):  # a cumulative or sliding model takes in one change over many windows
+            at -= 1
         what = "The intercept" if term == "intercept" else f"The effect of {term}"
         yield Concern(2 + min(abs(size), 12) / 4, f"{what} changed sharply in {_naming(key, at, periods)}.")
 
@@ -174,8 +208,8 @@ def _about_lost_features(key: KeyHistory, judged: Sequence[int], periods: Period
     for name in plain_features(key.series[fitted[-1]]):
         are_known = [name in key.estimates[at] for at in fitted]
         if _STEADY <= (known := sum(are_known)) < len(fitted) and all(are_known[:known]):
-            since = _naming(key, fitted[known], periods)
-            yield Concern(4, f"Since {since}, {name} has been constant, or has only repeated other features.")
+            since, cause = _naming(key, fitted[known], periods), "It is constant, or a copy of other features."
+            yield Concern(5.5, f"The effect of {name} has been unknown since the window of {since}. {cause}")
             return
 
 

@@ -10,7 +10,7 @@ from typing import Any
 from pipeline.commands.evaluate.all_keys import models_of_all_keys, verdict
 from pipeline.commands.evaluate.scores import ModelsByTime
 from pipeline.commands.models import ByKey, has_keys
-from pipeline.commands.report.attention import RunEnd, concerns_of
+from pipeline.commands.report.attention import RunEnd, concerns_of, notices_of
 from pipeline.commands.report.drift import LEAST_HISTORY
 from pipeline.commands.report.history import KeyHistory
 from pipeline.commands.report.key_page import key_page, model_table
@@ -38,11 +38,12 @@ def contents(path: str, by_key: ByKey, last: int | None = None, others: ByKey | 
         key: KeyHistory(path, series, [*map(periods.place_of, series)], None if key is None else pooled)
         for key, series in everyone.items()
     }
-    end, (of_run, of_keys) = RunEnd.of(histories.values()), rejections_in(Folder(path))
+    ends = {key: window.end for key, series in everyone.items() if (window := window_of(series[-1].fields))}
+    end, rejections = RunEnd.of(histories.values()), rejections_in(Folder(path), ends)
     pages = [
         key_page(histories[key], last)
-        | {"attention": concerns_of(histories[key], periods, end, of_keys.get(key or "", []), len(everyone))}
-        | {"rejections": of_run if key is None else of_keys.get(key, [])}
+        | {"attention": concerns_of(histories[key], periods, end, rejections[key], len(everyone))}
+        | {"rejections": rejections[key].causes}
         for key in by_key
     ]
     keyed = [histories[key] for key in by_key if key is not None]
@@ -60,7 +61,8 @@ def contents(path: str, by_key: ByKey, last: int | None = None, others: ByKey | 
         "periods": [each._asdict() for each in periods],
         "has_keys": is_keyed,
         "keys": pages,
-        "rejections": of_run,
+        "rejections": rejections[None].causes,
+        "notices": [*notices_of(periods, end, rejections[None])],
         "overview": _overview(keyed, last) if is_keyed else None,
         "pooled": None if None in by_key else _pooled_model(pooled, keyed, periods),
     }

@@ -8,9 +8,10 @@ Real coefficients move by more than their standard errors in most windows. So th
 surprises. The window is marked as unusual if one surprise is far too large, or if all of them together are, given their
 usual correlations.
 
-The first seven windows are not judged. A lasting shift is marked once, and so is a spike. Sliding windows are compared
-only with windows that they do not overlap. If windows repeat in a cycle of 7 or 24, each is compared with those at the
-same position, such as other Mondays, once there are more than twelve cycles.
+The first seven windows are not judged. In fixed windows a lasting shift is marked once, and so is a spike. A cumulative
+model takes a shift in slowly, and can be marked for many windows. Sliding windows are compared only with windows that
+they do not overlap. If windows repeat in a cycle of 7 or 24, each is compared with those at the same position, such as
+other Mondays, once there are more than twelve cycles.
 """
 
 from __future__ import annotations

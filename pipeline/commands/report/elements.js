@@ -42,7 +42,12 @@ function table(headings, rows, numeric = []) {
 
 // Shows the first few of a long list, and a button for the rest.
 function showSome(place, items, most, build) {
-  const more = element("button", { className: "more", onclick: () => place.replaceChildren(build(items)) }, `Show all ${count(items.length)}`);
+  const showAll = () => {
+    place.replaceChildren(build(items));
+    const next = place.querySelectorAll("tbody tr, li")[most];  // the keyboard goes on where the button was
+    if (next) Object.assign(next, { tabIndex: -1 }).focus();
+  };
+  const more = element("button", { className: "more", onclick: showAll }, `Show all ${count(items.length)}`);
   place.replaceChildren(build(items.slice(0, most)), ...(items.length > most ? [more] : []));
 }
 

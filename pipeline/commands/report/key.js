@@ -7,8 +7,8 @@ function showKey(key) {
   const overall = key.next?.overall;
   const isElsewhere = !key.rejections.length && key.rejected.some(Boolean);  // as after a merge
   showFigures(byId("figures"), {
-    "All new rows, against a constant": overall?.words,
-    "AUC on all new rows": overall?.auc?.toFixed(3),
+    "Its predictions, against a constant's": overall?.words,
+    "Mean AUC on new rows": overall?.auc?.toFixed(3),
     "Windows": count(key.places.length),
     "Amended": key.amended ? count(key.amended) : null,
     "Rejected events": isElsewhere ? null : count(key.rejections.reduce((sum, cause) => sum + cause.count, 0)),
@@ -113,7 +113,7 @@ function nextCards({ model, constant, all_keys: pooled, errors, calibration }, t
     !report.of_quantile && beside("Mean absolute error", "Lower", "mean_absolute_error"),
     seriesCard(report.of_quantile ? "Share at or below the prediction" : "Mean outcome", report.of_quantile ? "Grey: the target." : "Grey: what was predicted.", time,
       { observed: model.observed, predicted: model.predicted }, { errors: errors.observed, yaxis: axisFor(model.observed, model.predicted) }),
-    card("Latest calibration", "Each dot is a tenth of the rows. Grey: perfect.", tenths, tenthsTable),
+    card("Latest calibration", `${time.names[model.loss.findLastIndex(isKnown)] ?? "The last window"}: each dot is a tenth of the rows. Grey: perfect.`, tenths, tenthsTable),
   ];
 }
 
@@ -130,7 +130,7 @@ function qualityCards(key, time) {
 }
 
 function showUnusual(key) {
-  const moves = (behind) => behind.map(([name, size]) => `${name} ${size > 0 ? "rose" : "fell"} by ${Math.abs(size)} times its usual change`).join(", ");
+  const moves = (behind) => behind.map(([name, size]) => `${name} ${key.curves.some((curve) => curve.name === name) ? "moved" : size > 0 ? "rose" : "fell"} by ${Math.abs(size)} times its usual change`).join(", ");
   const build = (marks) => (marks.length ? table(["Window", "What moved"], marks.map(({ place, behind }) => [periodName(place), moves(behind)])) : element("p", {}, "None."));
   showSome(byId("unusual"), [...key.unusual].reverse(), MARKS_LISTED, build);
 }

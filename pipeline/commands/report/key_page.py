@@ -14,7 +14,7 @@ from sketchfit import Snapshot
 from sketchfit._regression.inference.evaluation import FIGURES
 from sketchfit._snapshots.evaluation import Evaluation
 from sketchfit._snapshots.inference import Parameter, notes_on_model, parameters_of
-from sketchfit._snapshots.precision import about_errors
+from sketchfit._snapshots.precision import about_errors, remedy_for
 
 _QUALITY = ("loss", "intercept_only_loss", "auc", "mean_absolute_error")
 _EARLIER_CURVES = 4
@@ -22,6 +22,8 @@ _CAVEATS = {
     "separable": "some values are unbounded",
     "overdispersed": "its intervals are too narrow",
     "absent_baseline": "a baseline had no rows",
+    "heavy_tails": "its sample lacks the largest values",
+    "uneven_weights": "a few rows carry most of the weight",
 }
 
 
@@ -65,11 +67,13 @@ def model_table(snapshot: Snapshot) -> dict[str, Any]:
         lines.append([name, *shortened([own and own.value, *_interval(own), own and own.p_value])])
     caveats = [code for code in _CAVEATS if code in snapshot.warnings]
     notes = [*notes_on_model(snapshot.fields), *(f"Warning: {snapshot.warnings[code]}." for code in caveats)]
+    remedy = remedy_for(snapshot.fields)
+    rough = [f"it is a rough estimate from a sketch, and {remedy} would help"] if remedy else []
     return {
         "rows": snapshot.rows,
         "lines": lines,
         "notes": notes,
-        "caveat": ", ".join(map(_CAVEATS.__getitem__, caveats)),
+        "caveat": ", ".join([*map(_CAVEATS.__getitem__, caveats), *rough]),
     }
 
 

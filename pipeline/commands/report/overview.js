@@ -14,7 +14,7 @@ function buildOverview() {
   const rejected = report.rejections.reduce((sum, cause) => sum + cause.count, 0);
   showFigures(byId("overview-figures"), { "Keys": count(ownKeys.length), "Need attention": count(needy.length), "Windows": count(places.length), "Rejected events": count(rejected) });
   const item = (key) => element("li", {}, linkTo(key), element("span", {}, key.attention.slice(0, 2).map(([, text]) => text).join(" ")));
-  showSome(byId("needy"), needy, NEEDY_LISTED, (keys) => (keys.length ? element("ol", {}, ...keys.map(item)) : element("p", {}, "No key does.")));
+  showSome(byId("needy"), needy, NEEDY_LISTED, (keys) => (keys.length ? element("ol", {}, ...keys.map(item)) : element("p", {}, report.notices.length ? "No single key does, but see the note above." : "No key does.")));
 
   const cure = report.of_quantile ? "Longer windows would help." : "With --shrink_keys, they borrow from the others.";
   byId("few-rows").textContent = thin ? `${count(thin)} of the keys usually ${thin > 1 ? "have" : "has"} too few rows for a reliable model, so the usual faults of small models are not listed for ${thin > 1 ? "them" : "it"}. ${cure}` : "";
@@ -35,6 +35,7 @@ function buildOverview() {
   byId("compared").replaceChildren(...names.map((name, line) => new Option(name, line)));
   byId("compared").addEventListener("change", () => location.replace(`#coefficient=${encodeURIComponent(names[byId("compared").value].toWellFormed())}`));
   for (const id of LIST_CONTROLS) byId(id).addEventListener("input", () => (rememberList(), listKeys()));
+  byId("to-search").addEventListener("click", () => byId("key-search").focus());
   listKeys();
   showRejections(byId("all-rejections"), report.rejections);
 }
@@ -46,6 +47,7 @@ function compare(name) {
   const isWanted = (text, i) => (name === undefined ? i > 0 && !/#\d+$/.test(text) : text.toWellFormed() === name);
   const line = Math.max(options.findIndex((option, i) => isWanted(option.textContent, i)), 0);
   byId("compared").value = line;
+  byId("back").href = name === undefined ? "#" : location.hash;
   const entry = (label, model, isPooled = false) => {
     const [, value, low, high] = model.lines[line];
     return { label, value, low, high, isPooled, window: periodName(model.place) + (model.caveat && `: ${model.caveat}`), rows: model.rows };
@@ -128,6 +130,6 @@ function listKeys() {
   const wanted = byId("key-search").value.trim().toLowerCase();
   const found = ownKeys.filter((key) => key.key.toLowerCase().includes(wanted)).sort(ORDERS[byId("key-order").value]);
   const row = (key) => [linkTo(key), key.latest ? periodName(key.latest.place) : "none", count(usualRows(key)), key.next?.overall.words ?? "", key.attention[0]?.[1] ?? ""];
-  const build = (keys) => (keys.length ? table(["Key", "Latest model", "Its rows", "All windows, against a constant", "Needs attention"], keys.map(row), [2]) : element("p", {}, "No key has that in its name."));
+  const build = (keys) => (keys.length ? table(["Key", "Latest model", "Its rows", "Predictions, against a constant's", "Needs attention"], keys.map(row), [2]) : element("p", {}, "No key has that in its name."));
   showSome(byId("keys"), found, KEYS_LISTED, build);
 }

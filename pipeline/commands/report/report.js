@@ -46,6 +46,7 @@ function showView() {
 
 history.scrollRestoration = "manual";
 byId("unjudged").textContent = report.unjudged;
+byId("notices").replaceChildren(...report.notices.map((text) => element("li", {}, text)));
 byId("search").addEventListener("input", filterCoefficients);
 addEventListener("hashchange", showView);
 matchMedia("(prefers-color-scheme: dark)").addEventListener("change", redraw);

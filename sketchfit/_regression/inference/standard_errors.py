@@ -5,9 +5,8 @@ A large window estimates them from a sample of rows that is read back from its s
 from that of all rows, as one standard deviation. `sandwich.py` defines the matrices H and M of the covariance H⁻¹ M
 H⁻¹, whose outer factor H⁻¹ is called the bread.
 
-The tests compare the errors with those of statsmodels' `GLM` and `OLS` to 10⁻⁶. With `QuantReg` they agree to about 1%
-from 1,000 rows on, and to about 10% with 100 rows and a quantile other than the median. The errors of a penalised fit
-are compared with the spread of fits on new data, to 25%.
+The tests compare the errors with those of statsmodels' `GLM` and `OLS` to 10⁻⁶. The errors of a penalised fit are
+compared with the spread of fits on new data, to 25%.
 
 ## Standard errors
 
@@ -21,6 +20,9 @@ rows. Tests and intervals use the normal distribution, or Student's t for the cl
 | Gamma, Tweedie | The same, times Pearson's dispersion | `GLM` |
 | Squared | The classical formula | `OLS` |
 | l1, quantile | The residuals' density at 0, by an Epanechnikov kernel with the Hall-Sheather bandwidth | `QuantReg` |
+
+`QuantReg` with its default `vcov` agrees to about 1% from 1,000 rows on. With under 100 rows and a far quantile, both
+estimates are rough, and can differ by 40%.
 
 A ridge is added to the Hessian. **The errors leave out a penalty's bias, and the lasso's choice of features.**
 

@@ -139,8 +139,56 @@ def test_a_feature_that_has_become_constant_needs_attention(tmp_path, zeroed, si
     flags = "--label=y", "--loss=squared", "--features=x1,x2", "--time_field=ts", "--window=1m"
     assert run("--input", source, "--output", tmp_path / "out", *flags) == 0
     (key,) = reported(tmp_path / "out")["keys"]
-    found = [re.match(r"Since \S+ (\S+) .*, x2 has been constant", text) for _, text in key["attention"]]
+    pattern = r"The effect of x2 has been unknown since the window of \S+ (\S+)"
+    found = [re.match(pattern, text) for _, text in key["attention"]]
     assert [each[1] for each in found if each] == [since] * bool(since)
+
+
+def report_on(table, folder, *flags):
+    table.to_parquet(source := folder / "rows.parquet")
+    usual = "--label=y", "--features=x1,x2", "--time_field=ts", "--window=1m", "--save_sketch"
+    assert run("--input", source, "--output", folder / "out", *usual, *flags) == 0
+    return reported(folder / "out")
+
+
+@pytest.mark.parametrize("flags", [[], ["--key_field=shop"], ["--window=6m", "--slide=1m"], ["--cumulative"]], ids=str)
+def test_an_outage_in_which_every_event_is_rejected_needs_attention(tmp_path, flags):
+    table = keyed_rows(0, "squared", [100, 100], 0, windows=12)[0]
+    contents = report_on(table.assign(x2=table.x2.where(table.window < 9)), tmp_path, "--loss=squared", *flags)
+    for key in contents["keys"]:
+        assert re.fullmatch(r"(All|Most) of its events have been rejected after \S+ 10:09\.", key["attention"][0][1])
+
+
+def test_a_last_window_with_few_rows_and_events_without_a_time_get_a_notice(tmp_path):
+    table = keyed_rows(0, "squared", [200, 200], 0, windows=8)[0]
+    assert report_on(table, tmp_path, "--loss=squared")["notices"] == []
+    table = table.assign(ts=table.ts.where((table.window > 0) | (table.index % 2 == 0)))
+    table = table[(table.window < 7) | (table.index % 20 == 0)]
+    short, unplaced = report_on(table, tmp_path, "--loss=squared")["notices"]
+    assert "has 20 rows, where those before had about 400." in short
+    assert unplaced.startswith("200 rejected events belong to no window")
+
+
+def test_a_quantile_model_of_labels_that_are_all_zero_needs_attention(tmp_path):
+    table = keyed_rows(0, "squared", [400], 0, windows=4)[0]
+    (key,) = report_on(table.assign(y=table.y.where(table.window < 3, 0)), tmp_path, "--loss=l1")["keys"]
+    assert any("estimates nothing" in text for _, text in key["attention"])
+
+
+def test_a_change_in_a_cumulative_model_is_dated_by_its_beginning(tmp_path):
+    table = keyed_rows(0, "squared", [2000], 0, windows=16)[0]
+    table = table.assign(y=table.y + table.x1 * (table.window >= 12))
+    (key,) = report_on(table, tmp_path, "--loss=squared", "--cumulative")["keys"]
+    assert [text[-6:] for _, text in key["attention"] if text.startswith("The effect of x1")] == ["10:13."]
+
+
+def test_the_model_of_all_keys_is_precise_where_their_sum_is_large(tmp_path):
+    table = keyed_rows(0, "poisson", [15_000] * 3, 0)[0]
+    table = table.assign(x1=table.x1 * np.where(table.index % 500 == 0, 100, 1))
+    _, value, low, high, _ = report_on(table, tmp_path, "--loss=poisson", "--key_field=shop")["pooled"]["lines"][1]
+    theirs = smf.poisson("y ~ x1 + x2", table).fit(disp=0)
+    assert value == pytest.approx(theirs.params["x1"], abs=0.5 * theirs.bse["x1"])
+    assert high - low == pytest.approx(3.92 * theirs.bse["x1"], rel=0.2)
 
 
 @pytest.mark.slow
