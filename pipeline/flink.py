@@ -35,7 +35,7 @@ def about_job(options: PipelineOptions, result: Any) -> str:
 
 
 def _rest_address(options: PipelineOptions, result: Any) -> str | None:
-    """The address to which the job server has sent the job, or None if it runs Flink within itself."""
+    """The address of the Flink cluster that got the job, or None if Beam's job server runs Flink in its own process."""
     master = options.view_as(FlinkRunnerOptions).flink_master
     if master == "[auto]":  # the job server chose the address, so we ask it
         jobs = result._job_service.GetJobs(beam_job_api_pb2.GetJobsRequest(), timeout=_SECONDS).job_info

@@ -60,7 +60,7 @@ def run(args: argparse.Namespace) -> None:
 def _packs(events: Iterator[bytes], most: int) -> Iterator[list[bytes]]:
     """Groups events into messages of up to `most` each.
 
-    An event that is not an object on one line goes alone, so that it cannot be taken for part of another.
+    An event that is not a JSON object on one line gets a message to itself, so that it is not read as part of another.
     """
     pack: list[bytes] = []
     size = 0
@@ -79,6 +79,7 @@ def _packs(events: Iterator[bytes], most: int) -> Iterator[list[bytes]]:
 
 
 def _messages(args: argparse.Namespace) -> Iterator[bytes]:
+    """The encoded events of `--input`, or else those of the demo."""
     if args.input is None:
         return map(msgspec.json.encode, events())
     return chain.from_iterable(read_messages(args.input, **spellings_from(args)))

@@ -11,8 +11,8 @@ from sketchfit._events.batch import EventBatch
 class Feed(Protocol):
     """A stream's source on one machine, such as a Kafka topic.
 
-    The loop stores the feed's `position` in each checkpoint, and then calls `commit`. A new feed resumes from those
-    bytes.
+    The stream's main loop stores the feed's `position` in each checkpoint, and then calls `commit`. After a restart, a
+    new feed resumes from that position.
     """
 
     @property
@@ -35,7 +35,10 @@ class Feed(Protocol):
         """Whether the feed has delivered everything that the source held when the feed was opened."""
 
     def has_gone_back(self, saved_at: int) -> bool | None:
-        """Whether the source knows of a checkpoint later than `saved_at`. None if the source does not answer."""
+        """Whether the stream is resuming from an outdated checkpoint, as after a backup was restored.
+
+        It is if the source was told of a checkpoint later than `saved_at`. None if the source does not answer.
+        """
 
     def poll(self, timeout: float) -> Iterable[EventBatch]:
         """The batches that have arrived, after waiting up to `timeout` seconds."""
@@ -47,6 +50,9 @@ class Feed(Protocol):
         """Tells the source that a checkpoint, saved at this time, now holds the position."""
 
     def erase(self) -> None:
-        """Removes deleted rows from the feed's own storage, so that the next position needs no file that holds one."""
+        """Purges deleted rows from any files that the feed keeps, such as the stored rows of `--upsert`.
+
+        The next position then refers to no file that holds a deleted row.
+        """
 
     def close(self) -> None: ...

@@ -1,8 +1,9 @@
 """Lets a local stream go on from a restored backup, or from no state, in a folder that holds later snapshots.
 
-Of two snapshots of a window, the one that has taken in more events is newer, unless the stream has gone back in
-between. So a rebuild or a restore begins a new generation. Until that has caught up, those of its snapshots that have
-fewer events than the stored ones are held back, and `GenerationSwitch` writes them afterwards.
+Of two snapshots of a window, the one that has taken in more events is normally newer. That fails after a restore, or a
+rebuild (a start without state that reads the source again), so each of those begins a new generation. Until it has
+caught up, those of its snapshots that have fewer events than the stored ones are held back, and `GenerationSwitch`
+writes them afterwards. A `Machine` is the stream's steps with their state, and a `Feed` is its source.
 
 ## Generations
 
@@ -68,7 +69,8 @@ def starting_point(
         ClosedWindows(output).reopen(since=last.saved_at if resumes else None)
         history.closed_until = min(history.closed_until, last.watermark or BEGINNING)
         history.write(output)
-    # Only the topic that the snapshots were made from can show that one of their windows has no rows.
+    # A rebuild empties the stored windows for which it finds no events. That is right only if it reads the very topic
+    # that the snapshots were made from.
     rebuilding = last.rebuilding if resumes else int(feed.reads_again and bool(TopicStart.read(output).offsets))
     return replace(last, generation=generation, rebuilding=rebuilding)
 

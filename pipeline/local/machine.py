@@ -1,9 +1,12 @@
 """Restores a local stream's steps and all of their state from a checkpoint, and saves them again.
 
-The shelf holds the state of closed windows on disk. The archive holds a marker for each expired window, which is one
-that can no longer be amended. A part is some of a window's events that have yet to be added to it. Small windows share
-one key of state, called a shard, and an empty part with the flag `MOVES_OUT` tells a shard that a window has a key of
-its own instead.
+A local stream runs its Beam steps in this process, on sketchfit's own small runner, the engine. The shelf holds the
+state of closed windows on disk, and clearing is moving idle state there. The archive holds a marker for each expired
+window, which is one that can no longer be amended. The output's folder `.closed/` lists the expired windows too.
+
+A part is some of a window's events that have yet to be added to it. Small windows share the state of one Beam key,
+called a shard, whose head lists them. An empty part with the flag `MOVES_OUT` tells a shard that a window has a Beam
+key of its own instead.
 
 ## Checks and damage
 
@@ -79,7 +82,7 @@ class Machine:
         self.shelf = Shelf(index, self.archive, last.states, settings.retain if sweeps else None)
         self.held = HeldSnapshots(index)
         self.engine = Engine(graph(settings), last.states, self.shelf, {HELD: self.held.add})
-        if not last.layout:
+        if not last.layout:  # any state is from a release without shards, so each window in it has a key of its own
             windows, totals = releases.unsharded_of_0_3(last, index.entries)
             self.give((key, _MOVES_OUT) for key in windows)
             self.give(((key, _MOVES_OUT) for key in totals), CumulativeTable)
@@ -119,7 +122,7 @@ class Machine:
             closed.close(folder, again=True)
 
     def state_at(self, position: bytes, watermark: int) -> Checkpoint:
-        """The checkpoint of the present state at this position and watermark. The caller saves it."""
+        """A checkpoint of the present state, with the source's position and the watermark. The caller saves it."""
         self.shelf.finish_clearing()
         saved_at, index = max(now(), self.last.saved_at + 1), self.index.encode()
         self.last = replace(self.last, position=position, watermark=watermark, index=index, saved_at=saved_at)

@@ -1,4 +1,4 @@
-"""A Beam step's state and timers on one machine, as the bytes that its coders make of them.
+"""Implements Beam's state and timers for a stream on one machine. Values are stored as their coders encode them.
 
 A cell is one Beam state of one key, and holds a list of values.
 """
@@ -21,7 +21,10 @@ ON_SHELF: list[bytes] = []
 
 
 def step_name(label: str) -> str:
-    """The name that the graph gave a step, without what Beam puts around it. Format 1 stored `ParDo(EmitWindows)`."""
+    """A step's own name, without the path and the `ParDo(...)` that Beam's label may put around it.
+
+    Checkpoints of format 1 hold names such as `ParDo(EmitWindows)`.
+    """
     return re.sub(r"^ParDo\((.*)\)$", r"\1", label.rpartition("/")[2])
 
 

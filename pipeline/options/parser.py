@@ -62,7 +62,7 @@ def add_flags(
     has_defaults: bool = True,
     tells_defaults: bool = True,
 ) -> None:
-    """Adds the flags of some options to a parser.
+    """Adds a flag to a parser for each `Declaration`, which describes one option's name, type, default and help.
 
     Without `has_defaults`, a flag that is not given is None. Without `tells_defaults`, its help leaves out the default.
     """

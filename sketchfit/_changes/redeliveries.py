@@ -43,7 +43,7 @@ _ABSENT = 0  # stands for the hash of a row that does not exist
 
 
 def doubt_about_repeats(cause: str) -> dict[str, str]:
-    """The warning, by its code, that a commit's repeated changes may not all have counted."""
+    """The warning that a commit's repeated changes may not all have counted, as {code: message}."""
     risk = "so a change that repeats an earlier one of that commit may be dropped as a redelivery"
     return {"repeated_change": f"{cause}, {risk}: start a new output with --upsert"}
 
@@ -88,17 +88,21 @@ class EventIds:
         self._unsaved.clear()
 
     def is_unsure_at_edges(self, start: bool, end: bool) -> bool:
-        """Whether a commit at an edge of what was read changes a row twice.
+        """Whether the first or last commit that was read changes a row twice, and may have been read only in part.
 
-        `start` and `end` say at which edges the input goes on, so that the commit may go on too.
+        `start` says that the input has more before what was read here, and `end` that it has more after it.
         """
         edges = [*self._first.values()] * start + [*self._latest.values()] * end
         return any(commit.changes_a_row_twice for commit in edges)
 
     def of(self, change: Change, envelope: Envelope, fields: Row | None, old: Row | None, new: Row | None) -> int:
-        """A change's event id, or 0 if it has none. `old` and `new` are None where the row is out of the model."""
+        """A change's event id, or 0 if it has none.
+
+        `fields` are the values that are hashed into the id. `old` and `new` are the row before and after the change,
+        and each is None if the row is not in the model at that point.
+        """
         table, position = identity_of(envelope.payload, self._dialect)
-        if change.letter == "r":  # a snapshot that is begun again has another position
+        if change.letter == "r":  # a row of a whole-table read, whose position changes if the read is restarted
             return _hash(change.letter, table, (), fields)
         if position.count(None) == len(position):
             risk = Message("so without {upsert} a redelivery would count twice")

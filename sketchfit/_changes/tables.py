@@ -1,4 +1,4 @@
-"""Finds the table that each change belongs to, and applies `--table`.
+"""Finds the database table that each change belongs to, and applies `--table`, which chooses the tables to read.
 
 ## Several tables
 
@@ -53,7 +53,7 @@ def name_fields(fields: tuple[str, ...], names_collections: bool) -> tuple[str, 
 
 
 def tables_of(columns: Columns, spec: EventSpec) -> pa.Array | None:
-    """The table name of each flattened Debezium row, or None if no row has one."""
+    """The table name of each flattened Debezium row (a change without its envelope), or None if no row has one."""
     names = name_fields(FLATTENED.table, change_rules(spec).names_collections)
     parts = [as_text(columns[name], name, Faults()) for name in names if name in columns.arrays]
     parts = [part.fill_null("") for part in parts if part.null_count < len(part)]
@@ -68,7 +68,7 @@ def of_other_tables(tables: pa.Array, option: str | None, faults: Faults) -> Mas
 
 
 def about_tables(seen: Iterable[str], option: str | None) -> dict[str, str]:
-    """The warning, by its code, if several tables were seen without `--table`, or if it chooses none of them."""
+    """Warns if several tables were seen without `--table`, or if it chooses none. Returns {code: message}, or {}."""
     names = sorted(filter(None, seen))
     if option is None and len(names) > 1:
         cure = Message("choose with {}, which also takes several names or a pattern", Option("table", "NAME"))

@@ -1,4 +1,7 @@
-"""Refuses an `EventSpec` whose options are wrong, or contradict one another."""
+"""Checks an `EventSpec`, the options that say how events become rows, for wrong values and contradictions.
+
+In a message, a name in braces such as `{label}` stands for that option, spelt as a flag or as a Python argument.
+"""
 
 from __future__ import annotations
 
@@ -68,6 +71,7 @@ def _check_columns(spec: EventSpec) -> None:
 
 
 def _check_trials(spec: EventSpec) -> None:
+    """Checks the options for a label that counts successes out of a number of trials."""
     if not spec.trials_field:
         if spec.loss == "binomial":
             raise OptionError.of("{loss:binomial} needs a {trials_field}, out of which the label counts successes")
@@ -114,7 +118,7 @@ def _check_changes(spec: EventSpec) -> None:
 
 
 def _check_groups(spec: EventSpec) -> None:
-    """Checks `absorb` and `cluster_field`."""
+    """Checks `absorb` (fixed effects) and `cluster_field` (clustered standard errors)."""
     if spec.absorb and (spec.logistic or spec.loss not in (None, "squared")):
         raise OptionError.of("{absorb} is for least squares only: pass {loss:squared}")
     for option, names in _groups_of(spec).items():

@@ -22,7 +22,7 @@ from sketchfit._sketch.rows import Rows
 MOST_BYTES = 2**25
 """The size limit of a ledger.
 
-Batches beyond it keep their ids, and if those clash, the fit warns of `duplicate_ids`.
+Batches that do not fit are not tracked, so they never get new ids. If theirs clash, the fit warns of `duplicate_ids`.
 """
 
 _BYTES_OF_A_BATCH = 1000  # the overhead of one entry, beside the bytes of its rows
@@ -78,7 +78,7 @@ class IdLedger:
         return IdLedger(batches, nbytes), moves
 
     def stored(self) -> dict[str, list[int]]:
-        """Each batch's size and copies, as JSON values."""
+        """The ledger as it is saved, in JSON values: each batch's numbers of rows and of copies, by its name."""
         return {name: [len(batch.rows), batch.copies] for name, batch in sorted(self.batches.items())}
 
     @staticmethod

@@ -100,7 +100,10 @@ def _code_unit(data: Bytes, i: int, end: int) -> int:
 
 @helper
 def _escape(data: Bytes, i: int, end: int) -> tuple[int, int, int]:
-    """Decodes the escape at `i`. Returns its UTF-8 bytes (lowest first), their count (0 if invalid), and its end."""
+    """Decodes the escape at `i`.
+
+    Returns its UTF-8 bytes packed into an integer (the first is the lowest), their count (0 if invalid), and its end.
+    """
     simple = _ESCAPES[_at(data, i + 1, end)]
     if simple:
         return simple, 1, i + 2

@@ -1,7 +1,9 @@
 """Turns a fit into a pilot: the model by which later sketches score their rows and decide which to sample.
 
-A row's score is high if the row has much influence on the fit. `Tuning`, in `_sketch/pilot.py`, defines a pilot's
-numbers, such as `doubt`, `gain` and `leverage`.
+A row's score is high if the row has much influence on the fit. A row's size is its length along the pilot's axes, which
+is about the standard error of its prediction. A pilot's `doubt` is the likely error of its predictions per unit of
+size, its `leverage` is how much size alone adds to a score, and its `gain` turns a score into the probability that the
+row is stored. `Tuning`, in `_sketch/pilot.py`, defines its other numbers.
 """
 
 from __future__ import annotations
@@ -23,10 +25,10 @@ from sketchfit._sketch.pilot import AXES, Pilot, Tuning
 from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
 
-_LEAST_INFORMATION = 0.01  # is assumed even about a direction in which no row has varied
+_LEAST_INFORMATION = 0.01  # added to the information matrix's diagonal, so that it can be inverted if no row varies
 _DRIFT = 0.35  # how far another window's fit is assumed to be off, in typical residuals
 # The drift of a pilot that is never replaced, and the factor by which its sample is larger. They apply to l1 and
-# quantile loss, where the sketch's curvature corrects little of an outdated pilot's error.
+# quantile loss, where the Hessian that the sketch stores corrects little of an outdated pilot's error.
 _LASTING_DRIFT, _LASTING_GROWTH = 0.5, 4
 # The extra share of an l1 sample for rows of high leverage, which can move the fit whatever their residual.
 _FOR_LEVERAGE = 0.1
@@ -37,7 +39,7 @@ _FOR_RESIDUALS = 3.0
 def pilot_of(
     analysis: Analysis, name: str, same_rows: bool = False, shape: Shape | None = None, lasting: bool = False
 ) -> Pilot | None:
-    """Makes a pilot from a fit, for sketches of this `shape`. None if there is no model.
+    """Makes a pilot from a fit, for sketches with the columns and size of `shape`. None if there is no model.
 
     `same_rows` says that it will guide the very rows that were fitted. `lasting` says that it will guide all rows to
     come, as in a cumulative stream.
@@ -78,14 +80,14 @@ def _untuned_pilot(analysis: Analysis, solved: Solved, name: str, same_rows: boo
         if errors.covariance is not None:
             rows = fit.basis.problem.design
             variances = np.einsum("ij,ij->i", rows @ errors.covariance, rows)
-            own = weighted_quantile(np.sqrt(np.abs(variances)) / sizes, weights, 0.5)
-            doubt = float(np.hypot(own, doubt * (1e-3 if same_rows else 1)))
+            fit_error = weighted_quantile(np.sqrt(np.abs(variances)) / sizes, weights, 0.5)
+            doubt = float(np.hypot(fit_error, doubt * (1e-3 if same_rows else 1)))
 
     mean_loss = np.average(loss.values(fit.predictions, problem.targets), weights=weights)
     generation = 1 + (earlier.tuning.generation if earlier else 0)
-    slopes = loss.pilot_numbers(fit.predictions, problem.targets, weights)
+    loss_constants = loss.pilot_numbers(fit.predictions, problem.targets, weights)
     growth = _LASTING_GROWTH if lasting and not isinstance(loss, SmoothLoss) else 1
-    numbers = generation, 1, doubt, 0, per_weight, *slopes, options.variance_penalty, mean_loss, growth
+    numbers = generation, 1, doubt, 0, per_weight, *loss_constants, options.variance_penalty, mean_loss, growth
     terms = np.column_stack([centres, 1 / scales, coefficients, axes])
     return Pilot(name, Tuning(*map(float, numbers)), terms, loss.name)
 
@@ -116,8 +118,8 @@ def _with_sampling_rates(pilot: Pilot, problem: Problem, shape: Shape, same_rows
     leverage = levered_share * (problem.weights @ plain) / added if added else 0.0
     scores = plain + leverage * (levered - plain)
 
-    # Rows cannot be read back from a sample that is far too large for its buckets, so only the share `stored` is kept.
-    # Another window may be smaller than this one, so it gets a larger share.
+    # A sketch sums the sampled rows into buckets, and cannot read them back if they far outnumber those. So only the
+    # share `stored` is kept. A pilot for another window keeps more, since that window may be smaller than this one.
     share = pilot.tuning.growth * shape.buckets * shape.tables / (problem.total * pilot.tuning.per_weight)
     stored = min(4 * share, 1 / 2) if same_rows else np.clip(16 * share, 1 / 64, 1 / 12)
     low, high = -128.0, 128.0  # a bisection for the binary logarithm of the gain

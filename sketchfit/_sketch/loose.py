@@ -1,6 +1,7 @@
 """Packs and unpacks loose rows: the changes that a small sketch stores one by one, instead of summing them.
 
-Each change is a record of fixed length. The records take less room than buckets would, and give an exact fit.
+Each change is a record of fixed length. The records give an exact fit, and take less room than the buckets (sums of
+rows) of a large sketch would. A `Shape` says which columns a sketch's rows have.
 """
 
 from __future__ import annotations
@@ -18,11 +19,14 @@ from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
 
 ID, SIGN, FEATURES = range(3)
-"""The positions of a record's 64-bit words. After the features come the target, any weight, and any group hashes."""
+"""The positions of a record's 64-bit words.
+
+After the features come the target, any weight, and any hashes of the row's values of `--cluster_field` and `--absorb`.
+"""
 
 
 class Records(NamedTuple):
-    """The changes of several sketches of one shape, laid end to end, as the kernels take them."""
+    """The changes of several sketches of one shape, laid end to end for the compiled Numba functions."""
 
     shape: Shape
     words: NDArray[np.int64]
@@ -71,7 +75,10 @@ def joined(packed: Sequence[bytes | bytearray], shape: Shape) -> Records:
 
 
 def opposite(rows: Rows, shape: Shape) -> Rows:
-    """The changes that undo these: a delete for an insert, and the negative amount for an add."""
+    """The changes that undo these: a delete for an insert, and an insert for a delete.
+
+    An add (sign 0) adds amounts to an existing row's values, so its opposite adds the negative amounts.
+    """
     flips = np.where(rows.signs == 0, -1.0, 1.0)
     targets = rows.targets if shape.logistic else rows.targets * flips
     weights = None if rows.weights is None else rows.weights * flips

@@ -12,7 +12,7 @@ INSERT, DELETE, ADD = 1, -1, 0
 """The signs of a change. An ADD adds amounts to the values of a row that was inserted before."""
 
 MAX_MAGNITUDE = 1e15
-"""The largest absolute value that a sketch takes. One bucket has room for 3.7e7 values of this size."""
+"""The largest absolute value that a sketch takes. Each of its fixed-point sums has room for 3.7e7 such values."""
 
 NARROWEST, SHARE = 64, 8
 """Rows count as sparse if they have at least `NARROWEST` features, of which at most one in `SHARE` is not 0."""
@@ -58,7 +58,7 @@ class Rows:
     weights: NDArray[np.float64] | None = None
     """Each row's weight, if the sketch is weighted. It is 0 for an ADD, which leaves the weight as it is."""
     groups: NDArray[np.float64] | None = None
-    """The rows' clusters and absorbed values, as `group_hashes`: one column for each of `Shape.group_fields`."""
+    """The rows' values of `--cluster_field` and `--absorb` as `group_hashes`, with a column for each field."""
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -80,7 +80,7 @@ class Rows:
 
     @property
     def is_whole(self) -> bool:
-        """Whether the features are sparse or contiguous, so that the kernels can take them without a copy."""
+        """Whether the features are sparse or contiguous, so that the Numba kernels can take them without a copy."""
         return isinstance(self.values, Sparse) or self.values.flags.forc
 
     def pieces(self, dense: bool = False) -> Iterator[Rows]:
@@ -124,5 +124,8 @@ class Rows:
 
 
 def group_hashes(ids: NDArray[np.uint64]) -> NDArray[np.float64]:
-    """Turns hashes into finite floats that keep 62 of their bits, so that they can be stored among a row's values."""
+    """Turns the hashes of groups, such as clusters, into finite floats, so they can be stored among a row's values.
+
+    The floats keep 62 of the 64 bits.
+    """
     return (ids & np.uint64(2**64 - 1 - 2**62) | np.uint64(2**61)).view(np.float64)

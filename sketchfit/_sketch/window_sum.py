@@ -1,7 +1,7 @@
 """A window's running sum, which is the sketch of its rows with the counts of its events, and the parts added to it.
 
 A pane is the slice of event time that is sketched as a unit. A window is one pane, or the sum of several. A part is
-some of one pane's events, and a part that is too large for a runner is cut into pieces.
+some of one pane's events. A part that is too large for a Beam runner to send or store at once is cut into pieces.
 """
 
 from __future__ import annotations
@@ -58,7 +58,7 @@ class Part:
     """Some of a pane's events, on their way into a sum. It may hold nothing but counts, and is never changed."""
 
     data: Rows | Sketch | bytes
-    """The rows, or their sketch. Bytes are a few valid rows from `loose.pack`, which can be added by concatenation."""
+    """The rows, or their sketch. Bytes are a few checked rows packed by `loose.pack`, and add up by concatenation."""
     counts: Counts = NOTHING
     pane_start: int = 0
     marks: int = 0
@@ -79,7 +79,10 @@ class Part:
 
 
 class WindowSum(Sketch):
-    """A sketch with the counts of its events, which add and subtract with it. It is the accumulator of `SketchFn`."""
+    """A sketch with the counts of its events, which add and subtract with it.
+
+    It is the accumulator of `SketchFn`, the Beam `CombineFn` that builds sketches.
+    """
 
     def __init__(self, shape: Shape) -> None:
         super().__init__(shape)

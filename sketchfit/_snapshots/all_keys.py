@@ -30,7 +30,10 @@ _FEW_ROWS = 20  # a key with fewer rows than this for each coefficient would gai
 
 
 def is_of_small_key(document: Document) -> bool:
-    """Whether a key's final snapshot would gain much from `--shrink_keys`: it has few rows, or is separable."""
+    """Whether a key's final snapshot, fitted without `--shrink_keys`, would gain much from that option.
+
+    It would if it has few rows or no finite best fit, as when the features separate the classes perfectly.
+    """
     if document["key"] is None or document["options"].get("shrink_keys") or not document.get("final", True):
         return False
     is_separable = any(each["code"] == "separable" for each in document["warnings"])

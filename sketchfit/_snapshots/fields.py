@@ -33,12 +33,17 @@ class WarningFields(TypedDict):
 
 
 class ErrorFields(TypedDict):
+    """One number, such as a standard error, for the intercept and for each coefficient."""
+
     intercept: float | None
     coefficients: dict[str, float | None]
 
 
 class CovarianceFields(TypedDict):
-    """The covariances of both errors, each as `_base/triangles.py` packs it, or None."""
+    """The covariance matrices behind the standard errors and the sketch errors.
+
+    Each is None, or a triangular square root of the matrix as text (see `_base/triangles.py`).
+    """
 
     standard_root: str | None
     sketch_root: str | None
@@ -66,11 +71,14 @@ class ClusterFields(TypedDict):
     field: str | None
     """The cluster field, or None if each row is a cluster of its own."""
     count: int | None
-    """The number of clusters, or None if they are folded into groups."""
+    """The number of clusters, or None if there were so many that they were merged into groups."""
     groups: int | None
+    """The number of those groups, or of the clusters if they were not merged."""
 
 
 class AbsorbedFields(TypedDict):
+    """The field of `--absorb`, each of whose values gets its own intercept, and how many of those values have rows."""
+
     field: str
     levels: int | None
 
@@ -85,6 +93,8 @@ class ShrinkageFields(TypedDict):
 
 
 class SketchFields(TypedDict):
+    """A sketch's size, its digest and its options, and how many rows were read from it and given to the solver."""
+
     stored_rows: int
     bytes: int
     digest: str

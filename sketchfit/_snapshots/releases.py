@@ -1,7 +1,8 @@
 """Works out what the snapshots and the `run.json` of earlier releases lack, and what those releases can read.
 
 Each file is written in the oldest format that earlier releases cannot misread. An encoding is the recipe for a model's
-features. It consists of terms, such as `log(price)*shop`, and a term is a product of factors.
+features. It consists of terms, such as `log(price)*shop`, and a term is a product of factors. An encoding's `reading`
+records how its terms were interpreted. In a name, a suffix such as `_0_2` means release 0.2.
 
 ## Format versions
 
@@ -50,12 +51,15 @@ def least_snapshot_format(document: Document, of_encoding: int) -> int:
 
 
 def least_format_of_terms(encoding: FeatureEncoding, present: Container[str] = ()) -> int:
-    """The oldest format for a snapshot with these terms, of a table that has columns of the names in `present`."""
+    """The oldest format for a snapshot with these terms. `present` has the terms that are simply columns' names."""
     return 3 if not is_known_to_0_3(encoding, label=False) else 1 if _is_known_to_0_2(encoding, present) else 2
 
 
 def least_file_format(encoding: FeatureEncoding | None, of_snapshot: int) -> int:
-    """The oldest format for a sketch's file, given its snapshot's format. It also depends on the label."""
+    """The oldest format for a sketch's file, given its snapshot's format.
+
+    Rows may be added to a saved sketch, so a release that opens it must also compute the same label.
+    """
     return 4 if encoding and not is_known_to_0_3(encoding, label=True) else 3 if of_snapshot > 1 else 2
 
 
@@ -87,7 +91,7 @@ def _is_known_to_0_2(encoding: FeatureEncoding, present: Container[str]) -> bool
 
 
 def error_ratio_of_0_2(document: Document) -> float | None:
-    """Works out `sketch_error_ratio` for a snapshot of release 0.1 or 0.2, which did not store it."""
+    """The largest ratio of a sketch error to its standard error, which releases 0.1 and 0.2 did not store."""
     own, sketching = _numbers(document.get("standard_errors")), _numbers(document.get("sketch_errors"))
     ratios = [sketching.get(name, inf) / error for name, error in own.items() if error]
     return 0.0 if document["exact"] else max(ratios) if ratios and inf not in ratios else None
@@ -99,12 +103,15 @@ def lacks_constant_of_0_1(document: Document) -> bool:
 
 
 def gap_causes_of_0_3(warning: WarningFields) -> list[str]:
-    """The causes in an `input_gap` warning up to release 0.3, where only the message named them, and at most three."""
+    """Parses the causes of lost events from a warning of release 0.3 or earlier, whose message names up to three."""
     return warning["message"].removeprefix("this window may lack events, or hold some twice: ").split("; ")
 
 
 def has_adds_by_0_3(moments: AidFields) -> bool:
-    """Whether add events kept a fit from using the moments, going by the reason's words: release 0.3 gave no `code`."""
+    """Whether a snapshot says that its fit could not use the exact sums of products (moments) because of add events.
+
+    An add event adds amounts to a row's values. Release 0.3 stored no `code`, so this goes by the reason's words.
+    """
     return (moments["reason"] or "").startswith("the window has add events")
 
 

@@ -1,6 +1,7 @@
 """Reads the sketches that a run has saved, and fits them again.
 
-A `WindowSum` (a "sum" or "total") is a window's sketch together with its counts of rejected events and its gaps.
+A `WindowSum` (a "sum" or "total") is a window's sketch together with its counts of rejected events and its gaps, which
+are the reasons why it may lack some events. A `Document` is the fields of a snapshot.
 """
 
 from __future__ import annotations
@@ -34,7 +35,7 @@ class StoredSum:
     window: Window | None
     shape: Shape
     digest: str | None
-    """The sketch's digest, or None if it is empty, and so cannot count anything twice."""
+    """The sketch's digest, which shows if it is given twice. None for an empty sketch, whose repeats do no harm."""
     about: dict[str, Any]
     """The metadata in the sketch's file, overlaid with the fields of the snapshot beside it."""
 
@@ -74,7 +75,8 @@ def fitted(
 ) -> Document:
     """Fits a window's sum, and returns its snapshot.
 
-    `prior` is that of `--shrink_keys`, and `marks` are keyword arguments for `snapshot_document`.
+    `prior` is the distribution towards which `--shrink_keys` draws a key's coefficients. `marks` are keyword arguments
+    for `snapshot_document`, such as `final` and `amended`.
     """
     (analysis,) = analyse_keys([total], [None if key is None else prior], options)
     document = described(analysis.model, total.shape, total.counts, key, window, **marks)
@@ -84,5 +86,5 @@ def fitted(
 def described(
     model: Model, shape: Shape, counts: Counts, key: str | None, window: Window | None, **marks: Any
 ) -> Document:
-    """The snapshot of a sum's model, with warnings of its rejected events and gaps."""
+    """Makes the snapshot of a fitted model, with warnings for the rejected events and the gaps in `counts`."""
     return with_gaps(snapshot_document(model, shape, key, window, rejected=counts.rejected, **marks), counts.gaps)

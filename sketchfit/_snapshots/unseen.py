@@ -16,9 +16,9 @@ from sketchfit._terms.encoding import FeatureEncoding
 
 
 class LevelCheck(NamedTuple):
-    """A linear test for the levels of one term that the model has seen.
+    """A linear test of whether the model has seen a row's level of one term.
 
-    A row's level was seen if its features times the `weights` add up to `wanted`.
+    The level was seen if the row's features times the `weights` add up to `wanted`.
     """
 
     term: str
@@ -31,6 +31,8 @@ def level_checks(unseen: Mapping[str, Sequence[str]], encoding: FeatureEncoding)
     """A check for each term that has unseen levels. `unseen` is a snapshot's field `unseen_levels`."""
     for term, levels, columns, missing in level_columns(encoding.names, encoding.to_json()) if unseen else ():
         if own := unseen.get(term):
+            # The first level is the baseline, which has no feature. If it was seen, no unseen level's feature may be 1.
+            # If not, one other feature must be 1: that of a seen level, or the indicator of a missing value.
             weights, lacks_baseline = np.zeros(len(encoding.names)), levels[0] in own
             weights[columns] = [(level in own) != lacks_baseline for level in levels[1:]]
             weights[missing] = lacks_baseline

@@ -1,9 +1,9 @@
 """A stream's parts: what their marks mean, and how they add up to a window in any order.
 
 A part holds some events of a pane (a slice of event time), as packed bytes, as `Rows` or as a sketch. Its marks are bit
-flags. A small sketch keeps its rows as they are, and a large one hashes them into buckets. At that moment it must
-choose its pilots, which are earlier models of similar data that make a large window's fit more precise. A `Chooser`
-picks them, or says to wait for one.
+flags. A sketch keeps up to `shape.most_kept` changes as they are, and beyond that sums them into buckets. When it first
+does so, it must choose its pilots, which are earlier models of similar data that make a large window's fit more
+precise. A `Chooser` picks them, or says to wait for one.
 """
 
 from __future__ import annotations
@@ -23,17 +23,23 @@ from sketchfit._sketch.sketch import Sketch
 from sketchfit._sketch.window_sum import Counts, Part, WindowSum
 
 MOST_PACKED = 2**20
-"""The size in bytes up to which a part's rows stay packed, and a window shares state with others (`shard.py`)."""
+"""The size in bytes up to which a part's rows stay packed, and a window is stored with others in one shard of state."""
 
 # A part's marks, as bits.
 HURRY = 1
 """The part asks for a snapshot without waiting for the watermark."""
 BEHIND, OPENING = 2, 4
-"""The part was read from a backlog (BEHIND), or before the run first caught up, when a first model is due (OPENING)."""
+"""BEHIND says that the part was read from a backlog, so its snapshot may wait longer for more parts.
+
+OPENING says that it was read before the run first caught up, so the current window gets an early first snapshot.
+"""
 AMENDED = 8
 """A mark on a window's total, which says that events have come after the window was first final."""
 ON_ROUTINE = AMENDED
-"""A mark on a part for an open window, which says that its pane will send more. No total has it, so it shares a bit."""
+"""A mark on a part for an open window, which says that its pane will send more parts.
+
+It can use the same bit as `AMENDED`, because it is never set on a window's total.
+"""
 RESTORES = 16
 """The part is a closed window's whole sketch, brought back from storage."""
 MOVES_OUT = 256
@@ -98,7 +104,7 @@ def _data_of(parts: Sequence[Part], changes: int, shape: Shape, choose: Chooser)
 
 
 def _sum(parts: Sequence[Part], shape: Shape, pilots: Sequence[Pilot]) -> WindowSum:
-    """Adds parts into a `WindowSum`, the accumulator of `SketchFn`, that follows these pilots."""
+    """Adds parts into a `WindowSum` (a sketch with the counts of its events) that uses these pilots."""
     (total := WindowSum(shape)).follow(pilots)
     for part in sorted(parts, key=_has_buckets, reverse=True):
         total.take(part)

@@ -68,7 +68,7 @@ def columns_of(table: Any, names: Iterable[str]) -> Columns:
 
 
 def from_records(records: Sequence[Any], names: Iterable[str], faults: Faults | None = None) -> Columns:
-    """Extracts the named columns from a list of dicts. A record that is not a mapping gets a fault."""
+    """Extracts the named columns from a list of dicts. A record that is not a mapping is marked for rejection."""
     columns = Columns(len(records), {}, Faults() if faults is None else faults)
     if set(map(type, records)) - {dict}:
         for event, record in enumerate(records):

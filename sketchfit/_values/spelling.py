@@ -50,9 +50,8 @@ _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}([, '’\u00a0\u202f\u2009])[0-9]{3}
 _AMBIGUOUS_COMMA = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
 _WORDS = TRUTHS | {sign + word: float(sign + word) for sign in ("", "+", "-") for word in ("inf", "infinity")}
 _ACCOUNTING = re.compile(r"\(([0-9][^()]*)\)|([0-9][^-]*)-")  # the negative forms (2) and 2-
-_TO_ASCII = {0x2212: "-"} | {
-    code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)
-}  # the minus sign and full-width forms
+# Maps Unicode's minus sign and its full-width characters to ASCII.
+_TO_ASCII = {0x2212: "-"} | {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _BASE64 = re.compile(r"(?:[a-z0-9+/]{4})*[a-z0-9+/]{2}[a-z0-9+/=]=")
 _SWAP_MARKS = str.maketrans(",.", ".,")
 
@@ -120,7 +119,10 @@ def one_spelling(text: str) -> str:
 
 
 def parse_number(text: str, decimal: str = "auto") -> float | None:
-    """The number that a text spells, or None if it marks a missing one."""
+    """The number that a text spells, or None if it marks a missing one.
+
+    `decimal` is the decimal mark: `point`, `comma`, or `auto`, which takes a point but refuses the ambiguous `1,234`.
+    """
     text = text.strip().translate(_TO_ASCII).lower()
     if negative := _ACCOUNTING.fullmatch(text):
         text = f"-{negative[1] or negative[2]}"
@@ -189,9 +191,9 @@ class LevelReader:
 
 
 def _is_fraction(text: str) -> bool:
-    """Whether a text is a decimal fraction.
+    """Whether a text is a number with a decimal point.
 
-    `1.5` and `1.50` are one level. But leading zeros make a code, and not a number.
+    Only such levels are matched by value, so `1.5` and `1.50` are one level, while the codes `007` and `7` are two.
     """
     return "." in text and bool(_PLAIN.fullmatch(text))
 

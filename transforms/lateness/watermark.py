@@ -94,7 +94,10 @@ class Watermark:
     def __init__(self, settings: StreamSettings, fronts: dict[str, Front]) -> None:
         self.fronts = fronts
         self.history_front = BEGINNING
-        """How far the files of `--history` reach. It counts only once the topic is idle, since the two may overlap."""
+        """The event time reached by `--history`, the files that are read before the topic.
+
+        It advances the watermark only once the topic is idle, since the topic may hold earlier events.
+        """
         self._settings = settings
         self.leap = max(_SHORTEST_LEAP, 2 * settings.windows.pane)
         """How far an event may be beyond the front before its time is doubted."""
@@ -140,7 +143,10 @@ class Watermark:
         return np.array(met, np.int64) - self._settings.disorder
 
     def tick(self, caught_up: Mapping[str, bool], present: int, peers: Sequence[Peer] = ()) -> None:
-        """Counts each partition's silence, moves the idle ones' fronts on, and updates the watermark."""
+        """Counts each partition's silence, moves the idle ones' fronts on, and updates the watermark.
+
+        `caught_up` says whether each partition has been read to its end, and `present` is the wall clock's time.
+        """
         elapsed = 0 if self._last_tick is None else min(max(present - self._last_tick, 0), _LONGEST_TICK)
         self._last_tick = present
         for partition, at_end in caught_up.items():
@@ -162,11 +168,14 @@ class Watermark:
         self._slowest = min((front.time for front, _ in own), default=BEGINNING)
 
     def _front(self, partition: str) -> Front:
-        """A partition's front. A new one starts at the slowest other, because the windows before that are closed."""
+        """A partition's front. A new partition's starts at the earliest other front, as earlier windows are closed."""
         return self.fronts.setdefault(partition, Front(self._slowest))
 
     def _while_idle(self, own: Sequence[Peer], peers: Sequence[Peer], elapsed: int, present: int) -> int:
-        """The fronts' target when all partitions are idle. It follows the wall clock, so the last windows close."""
+        """The time to which the fronts advance when all partitions are idle.
+
+        It moves as fast as the wall clock, so that the last windows close.
+        """
         fronts = [peer.front for peer in (*own, *peers)]
         doubted = sorted(time for front in fronts for time in front.doubted if time <= present)
         target = max([front.time for front in fronts] + doubted[-2:-1])  # the latest alone could be a wrong date

@@ -1,4 +1,4 @@
-"""Stores in Beam's state for the parts of one large pane or window. They follow the `PartStore` protocol.
+"""Containers that keep the parts of one large pane or window in Beam's state. The stores implement `PartStore`.
 
 A pane is a slice of event time, and a part is some of its events, as rows or as a sketch. A part that is too large for
 one value of state is cut into pieces. To fold parts is to add them up into one.
@@ -28,7 +28,7 @@ _SMALLEST_FOLD = 64 * 1024  # bytes, below which adding the parts up is not wort
 
 @dataclass
 class PartBag:
-    """Holds parts in a bag, Beam's append-only state. That belongs to one key, so the methods ignore their `key`."""
+    """Holds parts in a bag, Beam's append-only state. A bag serves one pane or window, so `key` is ignored."""
 
     _bag: Any
     _shape: Shape

@@ -1,8 +1,9 @@
 """The step at which a stream's sketches wait for the prior of their window, under `--shrink_keys`.
 
 A prior is learnt from all keys of a window, and draws each key's coefficients towards those of the others. So all
-sketches come to one key of state. A window's final sketches wait for the watermark, which says that all of its keys
-have come. Sketches of open or amended windows wait only for the rest of their burst: those sent with them.
+sketches are sent to a single Beam key, where they share state. A window's final sketches wait for the watermark, which
+says that all of its keys have come. Sketches of open or amended windows wait only for the rest of their burst, which is
+the sketches that were sent at about the same time.
 """
 
 from __future__ import annotations
@@ -70,9 +71,9 @@ class _Progress(msgspec.Struct, array_like=True):
     """What the step is waiting for."""
 
     closed_until: int = BEGINNING
-    """The windows that were final by then have had their prior."""
+    """The watermark up to which final windows have been given their prior."""
     latest: int | None = None
-    """When the last of the windows that wait became final, if any waits."""
+    """The watermark at which the last of the waiting windows becomes final, or None if none is waiting."""
     has_others: bool = False
     """Whether any sketches of open or amended windows are waiting."""
 
@@ -120,6 +121,7 @@ class _AwaitPriors(beam.DoFn):
     @on_timer(_CLOSED)
     @_stateful
     def on_closed(self, at: Any = TIMESTAMP, *, state: Any) -> Iterator[WindowSketch]:
+        """Learns the priors of the windows that are final by the time `at`, and releases their sketches."""
         progress, due, stored = _progress_in(state), list[_WaitingSketch](), list(state.closing.read())
         state.closing.clear()
         for data in stored:
@@ -142,10 +144,11 @@ class _AwaitPriors(beam.DoFn):
     @on_timer(_JOB_ENDED)
     @_stateful
     def on_job_ended(self, *, state: Any) -> Iterator[WindowSketch]:
-        state.burst_ended.clear()  # a cluster that drains would wait for it in vain
+        state.burst_ended.clear()  # a job that is being drained would wait in vain for this wall-clock timer
         return self._release_others(state)
 
     def _release_others(self, state: Any) -> Iterator[WindowSketch]:
+        """Releases the waiting sketches of open and amended windows, each with the best prior that is known so far."""
         due, progress = [*map(_decoded, state.others.read())], _progress_in(state)
         state.others.clear()
         state.progress.write(msgspec.msgpack.encode(msgspec.structs.replace(progress, has_others=False)))

@@ -1,7 +1,8 @@
 """One thread's sums for every key and pane, within a budget of memory. What does not fit is spilt to a file.
 
 A pane is the slice of event time that is sketched as a unit. Its rows are held as packed bytes until there are enough
-to be worth a sketch. A pilot is an earlier model of the same or similar rows, which makes a sketch more precise.
+to be worth a sketch. A pilot is an earlier model of the same or similar rows, which makes a sketch more precise. A
+`Part` is some of a pane's rows with their counts, and `shape.most_kept` is the most changes that a small sketch holds.
 
 ## Memory
 
@@ -51,7 +52,7 @@ _MOST_READ = 32 * 2**20  # bytes of rows that are read back from the file at onc
 _WORTH_A_CALL = 2048  # rows. Fewer wait for others, because adding to a sketch is much faster for many at once
 _TINY = 1024  # bytes. Shorter pieces of rows are joined, since each takes 40 more, which the budget does not count
 _MANY_ROWS = 10**7  # the rows of a typical large window, for estimating the size of its sketch
-_SLACK = 1.6  # a sketch's memory over its `nbytes`: padding, its index and room to grow
+_SLACK = 1.6  # the ratio of a sketch's memory to its `nbytes`, which leaves out padding, its index and room to grow
 
 
 @dataclass(slots=True)
@@ -102,10 +103,13 @@ class PaneSums:
         self._file: IO[bytes] | None = None
         self.lock = threading.Lock()
         self.is_too_small = shape.expected_bytes(_MANY_ROWS) * _SLACK > budget
-        """Whether one large window's sketch would not fit its budget."""
+        """Whether the budget is too small for even one large window's sketch."""
 
     def add(self, batch: EventBatch, pilots_of: Callable[[str | None, int], Sequence[Pilot] | None]) -> set[int]:
-        """Adds a batch to its panes, except those whose pilots are None. Returns the starts of the batch's panes."""
+        """Adds a batch's rows to their panes, and returns the start times of those panes.
+
+        `pilots_of` gives the pilots for a key and a pane's start, or None if that pane is to be skipped.
+        """
         (order, groups), size, most = group_rows(batch, self._windows), self._row_bytes, self._shape.most_kept
         packed: memoryview | None = None
         self._batches, self.rows_in_group = self._batches + 1, len(batch) / len(groups) if groups else math.inf
@@ -118,7 +122,7 @@ class PaneSums:
                 self._sketch(pane, batch.rows[start:end])
                 continue
             if is_long and len(groups) == 1 and isinstance(batch.rows.values, Sparse):
-                pane.sparse.append(batch.rows)  # the budget counts them as if they were written out
+                pane.sparse.append(batch.rows)  # the budget counts them at their dense size
                 self._bytes += batch.rows.nbytes
                 continue
             if packed is None:  # once for the batch, after which a group costs only a copy
@@ -136,7 +140,7 @@ class PaneSums:
         for (key, pane_start), counts in group_rejected(batch, self._windows).items():
             if pane := self.panes.get((key, pane_start)) or self._begin(key, pane_start, pilots_of):
                 pane.rejected.update(counts)
-        if self._bytes > self._budget:  # the largest pane in use does not count, since it would only be made anew
+        if self._bytes > self._budget:  # the batch's largest pane stays, as it would be rebuilt at once if spilt
             busy = [pane for group in groups if (pane := self.panes.get((group.key, group.pane_start)))]
             spared = max(busy, key=lambda pane: pane.nbytes, default=PaneSum(()))
             if self._bytes - spared.nbytes > self._budget:
@@ -197,7 +201,7 @@ class PaneSums:
             pane.sketch.follow(pane.pilots)
             pane.sketch.outgrow()
         for each in (*pane.sparse, rows):
-            self._combiner.add_input(pane.sketch, Part(each))  # the pane has counted them
+            self._combiner.add_input(pane.sketch, Part(each))  # without counts, since `pane.changes` has them
         pane.sparse = []
         self._bytes += pane.nbytes - before
 

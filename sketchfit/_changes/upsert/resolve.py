@@ -4,6 +4,10 @@ A version is one state of a row, or its removal. A clear is a version that remov
 truncate or after a snapshot (the source's reading of a whole table). A store holds its versions in runs, which are
 arrays sorted by id.
 
+A version's sign says what it does. Beside INSERT, DELETE and CLEAR, there are PARTIAL, for a row that lacks some
+values, and VOID, for a removal that has no event of its own. Its marks are bit flags (`version_kinds.py`), and its
+stamp is an array of integers that orders it and identifies its table (`stamps.py`).
+
 ## Upserts
 
 With `--upsert`, sketchfit keeps each id's last row, and turns every replacement into a delete and an insert.
@@ -70,7 +74,7 @@ from sketchfit._snapshots.layout import ROWS
 from sketchfit._values.faults import Mask
 
 _ID_TAKEN = Message("another table has a row with this id: choose one with {table}, or name both there if they are one")
-# The code and the text of the warning for each flag of `follow.py`.
+# The code and the text of the warning for each flag that `follow.py` sets when it notices something odd in a version.
 _WARNINGS = {
     AFTER_ITS_CHANGE: (
         "change_before_row",
@@ -127,7 +131,7 @@ class Resolved(NamedTuple):
     """The deletes and inserts that some versions have resolved to."""
 
     decoded: Decoded
-    """The deletes and inserts. Its `read` is 0, because their events were counted when they were decoded."""
+    """The deletes and inserts. Its count of events `read` is 0, because they were counted when they were decoded."""
     unscreened: Mask
     """The rows that have not been checked for lateness yet, because their key or time comes from the store."""
 
@@ -184,10 +188,10 @@ class Resolver:
     def _clear(self, clear: Versions, store: RowStore) -> Iterator[Resolved]:
         """Removes the rows that are older than a clear.
 
-        Each row that goes is an event of its own. The store keeps the clear, so that older rows stay out later.
+        Each removed row gets its own event number. The store keeps the clear, to refuse older rows that arrive later.
         """
         is_snapshot = bool(clear.records["marks"][0] & ENDS_SNAPSHOT)
-        told = IN_TWO_PARTITIONS | CLEARED * is_snapshot | SPARED * (self.spec.table is not None)
+        flags_to_warn_of = IN_TWO_PARTITIONS | CLEARED * is_snapshot | SPARED * (self.spec.table is not None)
         is_one_of_several = self._tables(clear).any() and names_several(self.spec.table)
         for piece in merged(list(store.runs)):
             both = joined([piece[np.isin(piece.records["sign"], (INSERT, PARTIAL))], clear])
@@ -195,7 +199,7 @@ class Resolver:
             voids = both[np.flatnonzero(noticed & CLEARED)]
             voids.records["sign"], voids.records["marks"], voids.records["values"] = VOID, 0, 0
             voids.records["time"], voids.records["key"] = both.records["time"][-1], both.records["key"][-1]
-            warnings = _warnings(noticed & told)
+            warnings = _warnings(noticed & flags_to_warn_of)
             if is_one_of_several and not self._tables(voids).all():
                 warnings["unknown_table"] = UNNAMED_TABLES
             if len(voids) or warnings:
@@ -239,9 +243,9 @@ class Resolver:
 
         conflicts = self._conflicts(both, clashing := np.flatnonzero(noticed & ID_IS_TAKEN))
         batch = replace(self.batch_of(rows, events), rejected=[*completion.counts, *count_rejected(conflicts)])
-        idle = signs != VOID
-        idle[:first] = idle[completion.refused] = idle[clashing] = idle[events] = False
-        decoded = Decoded(batch, 0, [*completion.rejections, *conflicts], int(idle.sum()), _warnings(noticed))
+        skipped = signs != VOID
+        skipped[:first] = skipped[completion.refused] = skipped[clashing] = skipped[events] = False
+        decoded = Decoded(batch, 0, [*completion.rejections, *conflicts], int(skipped.sum()), _warnings(noticed))
         return Resolved(decoded, (batch.rows.signs == DELETE) | np.isin(events, completion.moved))
 
     def _conflicts(self, versions: Versions, clashing: Integers) -> list[Rejection]:
@@ -288,13 +292,13 @@ class _MemoryStore:
 def resolve_unordered(changes: Versions, spec: EventSpec, timed: bool) -> Iterator[Decoded]:
     """Resolves all versions of some ids, which may come in any order, into deletes and inserts.
 
-    They are sorted first, because a partial update must follow the version that completes it. Where nothing tells the
-    order of a row and its removal, the removal comes last.
+    They are sorted first, because a partial update must follow the version that supplies its missing values. Where
+    nothing tells the order of a row and its removal, the removal comes last.
     """
     records, table = changes.records, table_place(spec)
     stamps, removes = records["stamp"], ~np.isin(records["sign"], (INSERT, PARTIAL))
-    is_untold = (stamps[:, 0] == UNORDERED) & ~stamps[:, table + 1 :].any(axis=1)
-    keys = [removes & is_untold, *stamps[:, 1:table].T, *stamps[:, table + 2 :].T, records["sent"], removes]
+    has_no_order = (stamps[:, 0] == UNORDERED) & ~stamps[:, table + 1 :].any(axis=1)
+    keys = [removes & has_no_order, *stamps[:, 1:table].T, *stamps[:, table + 2 :].T, records["sent"], removes]
     for resolved in Resolver(spec, timed).resolve(changes[np.lexsort(keys[::-1])], _MemoryStore()):
         yield resolved.decoded
 
@@ -311,6 +315,6 @@ def _warnings(noticed: NDArray[np.int16]) -> dict[str, str]:
 
 
 def warm_up() -> None:
-    """Compiles the kernels, or loads them from Numba's cache."""
+    """Compiles the Numba functions of `follow.py`, or loads them from Numba's cache."""
     follow(records := np.zeros(2, record_type(2)), 0, spec := EventSpec(label="y"))
     before_clear(records, spec)

@@ -4,7 +4,8 @@ A small window has the scores from its rows. For least squares, a score is the c
 of columns) times the coefficients. For another loss, a large sketch stores each cluster's gradient and curvature at the
 pilot (an earlier model), and the gradient is extrapolated linearly from there to the fit.
 
-An absorbed level is a value of `--absorb`. The fit's basis is the centred and scaled coordinates that the solver uses.
+A cluster is the rows that share a value of `--cluster_field`. An absorbed level is a value of `--absorb`, which gets an
+intercept of its own. The fit's basis is the centred and scaled coordinates that the solver uses.
 """
 
 from __future__ import annotations
@@ -32,7 +33,7 @@ from sketchfit._sketch.rows import Rows
 from sketchfit._sketch.shape import Shape
 
 _PARAMETER_BITS = 200  # the binary places that parameters keep when they multiply integer moments
-_MOMENTS_AT_ONCE = 2**18  # limits the memory, of which Python's integers take far more than their digits
+_MOMENTS_AT_ONCE = 2**18  # limits the memory, since each moment becomes a Python integer, which has a large overhead
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +49,7 @@ class ClusterScores:
     leverages: Floats
     """Each cluster's contribution to the information about each parameter."""
     folded_by: GroupLayout | None = None
-    """The layout that merged the clusters into groups because there were too many, or None."""
+    """The rule by which the clusters were merged (folded) into groups because there were too many, or None."""
 
     @staticmethod
     def added(parts: Sequence[ClusterScores]) -> ClusterScores:
@@ -70,7 +71,7 @@ def scores_of(
 ) -> ClusterScores:
     """Computes each cluster's score from one sketch's rows or sums.
 
-    `directions` has a column for each parameter: how much it changes for each unit of a score.
+    `directions` has a column for each parameter, which says how much the parameter changes for each unit of a score.
     """
     if isinstance(data := sums.data, Rows):
         parts = [_of_rows(data, sums.shape, fit, loss, directions, levels)]
@@ -86,6 +87,7 @@ def scores_of(
     if isinstance(data, Groups) and data.is_past_limit:
         parts[0] = replace(parts[0], folded_by=data.layout)
     if levels and levels.clusters is not None:
+        # A row that is alone in its level tells the fit nothing, so it is subtracted from its cluster's count.
         alone = levels.clusters[levels.counts == 1]
         scores, leverages = (np.zeros((len(alone), size)) for size in directions.shape)
         parts.append(ClusterScores(alone, np.full(len(alone), -1.0), scores, leverages))
@@ -104,7 +106,7 @@ def _of_rows(
     slopes, curvatures = slopes_of(loss, linear, targets), 1
     if isinstance(loss, SmoothLoss):
         curvatures = loss.derivatives(linear, targets)[1]
-    elif len(rows):  # rounding would decide the side of the rows that the fit passes through
+    elif len(rows):  # a row that the fit passes through gets the slope 0, or rounding would decide its slope's sign
         slopes[on_the_fit(targets - linear, np.median(np.abs(targets - linear)))] = 0
     scores = design * (weights * slopes)[:, None]
     leverages = (design @ directions) ** 2 * (weights * curvatures)[:, None]
@@ -115,12 +117,12 @@ def _of_moments(groups: Groups, fit: Fit, directions: Floats) -> ClusterScores:
     """Least-squares scores from each cluster's moments, which stay exact integers until the last step."""
     assert groups.layout.grid is not None
     moments, basis, unit = groups.moments(), fit.basis, groups.layout.grid.unit
-    # For each column, this is the sum of the column times the prediction less the target.
+    # For each cluster and column, `pulls` is the sum over the rows of value × (prediction - target).
     pulls = moments @ _as_integers(np.concatenate([fit.parameters[1:], [-1], fit.parameters[:1]]), _PARAMETER_BITS)
     centres, columns = _as_integers(np.append(0, basis.centres), FRACTION_BITS), [-1, *range(len(basis.centres))]
 
     def centred(sums: NDArray[np.object_]) -> NDArray[np.object_]:
-        """Turns the last axis from the features, the target and 1 into 1 and the centred features."""
+        """Converts the last axis from sums for [features, target, 1] to sums for [1, features - centres]."""
         return (sums[..., columns] << FRACTION_BITS) - sums[..., -1:] * centres
 
     scores = in_units(centred(pulls), 1) / unit * 2.0**-_PARAMETER_BITS @ basis.axes

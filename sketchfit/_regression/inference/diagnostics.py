@@ -1,9 +1,10 @@
 """Finds the warnings that a model can carry. Each `about_*` function yields pairs of a code and a message.
 
-A `Reading` is what was read out of the window's sketch, and its peeled tables are the rows that could be recovered. An
-`Estimate` is the weighted rows that were fitted. The moments are exact sums of products of columns, and a pilot is an
-earlier model that guided the sample. `reading.levels` are the values of `--absorb`, and any other level is one value of
-a category.
+A large sketch holds buckets, which are sums of rows. A `Reading` is what was read out of the window's sketch, and its
+peeled tables are the rows that could be recovered from the buckets: the sample. An `Estimate` is the weighted rows that
+were fitted, and a row's `chances` are its probability of being sampled. The moments are exact sums of products of
+columns, the cells are the window's distinct rows, and a pilot is an earlier model that guided the sample.
+`reading.levels` are the values of `--absorb` (fixed effects), and any other level is one value of a category.
 """
 
 from __future__ import annotations
@@ -42,12 +43,12 @@ NOT_CONVERGED: Final = "not_converged", "the solver stopped before it had settle
 _ROWS_FOR_EACH_COEFFICIENT = 10  # a sample with fewer is too small
 _NAMES_SHOWN = 5
 _OVERDISPERSED = 1.2  # the standard errors are then a tenth too small
-_NOISE = 6.0  # standard deviations of a bucket's sum, which its ordinary rows do not reach
+_NOISE = 6.0  # a sum that is off by more than this many standard deviations is not put down to chance
 _FEW_CLUSTERS = 30
 _DOMINANT_ROWS, _DOMINANT = 0.1, 0.25  # one cluster's share of the rows, and of the information on a coefficient
 _UNEVEN = 3  # a dominant cluster must also have over this many times an equal share
 _MANY_POOLED = 0.05  # the share of the rows in the level `*` from which it gets a warning
-_ROUNDING = 5e-14  # a spread under this share of its feature's mean is blurred by a hundredth or more
+_ROUNDING = 5e-14  # if a feature's spread is under this share of its mean, rounding changes it by 1% or more
 _TINY = 2.0 ** (16 - FRACTION_BITS)  # a smaller value keeps fewer than five digits
 
 
@@ -99,9 +100,10 @@ def about_sample(reading: Reading, estimate: Estimate, fit: Fit, errors: Errors,
 
 
 def _about_tails(reading: Reading, estimate: Estimate, parameters: Floats, wanted: int) -> Warnings:
-    """Warnings that the sample lacks the few large rows that determine a fit with a log link or with trials.
+    """Warnings that the sample lacks the few rows with extreme values that can determine a fit.
 
-    `wanted` is the least number of rows that a sample should have.
+    They apply to a loss with a log link, and to successes out of trials. `wanted` is the least number of rows that a
+    sample should have.
     """
     problem, remedy = estimate.problem, "raise --buckets" if reading.pilot else "use --precise"
     is_drawn = estimate.per_row(lambda sample: sample.chances)[problem.targets > 0].min(initial=1) < 1
@@ -112,6 +114,7 @@ def _about_tails(reading: Reading, estimate: Estimate, parameters: Floats, wante
         yield "small_sample", f"the sketch gave only {counts}: {remedy}"
     lacking = None
     if moments := reading.moments and reading.moments[0]:
+        # `shares` compares each column's variance in the sample with its exact variance, which the moments give.
         chances = estimate.per_row(lambda sample: sample.chances)
         squares = (np.column_stack([problem.design[:, 1:], problem.targets]) - moments.means) ** 2
         squares *= (problem.shares / estimate.stands_for / chances)[:, None] / moments.covariance.diagonal()
@@ -168,7 +171,7 @@ def about_weights(reading: Reading, total: float, options: FitOptions) -> Warnin
 
 
 def _about_few_rows(reading: Reading, options: FitOptions) -> Warnings:
-    """Warns if robust errors rest on few rows. Those may hold millions of trials, but only their differences count."""
+    """Warns if robust errors rest on few rows. They measure the variation between rows, so many trials do not help."""
     if options.robust_errors and not reading.shape.cluster_field:
         rows, width = reading.rows_with_weight, 1 + len(reading.shape.features) - has_offset(reading.shape.features)
         if rows < width + _FEW_CLUSTERS:
@@ -180,7 +183,8 @@ def _about_few_rows(reading: Reading, options: FitOptions) -> Warnings:
 def about_gain(quality: Mapping[str, Any], excess: float) -> Warnings:
     """Warns if the model predicts no better than a constant.
 
-    A fit's loss on its sample understates the optimum by `excess`, and its loss on all rows exceeds it by as much.
+    `excess` is how much the sketch's error is expected to raise the mean loss. It counts twice, because the fit's loss
+    on its sample is that much below the best possible loss, and its loss on all rows is that much above.
     """
     loss, constant = quality["loss"] + 2 * excess, quality["intercept_only_loss"]
     if loss >= constant * (1 - 1e-13) > 0:
@@ -236,7 +240,7 @@ def _about_clusters(clusters: Clusters, reading: Reading) -> Warnings:
 def about_dispersion(reading: Reading, found: Dispersion, options: FitOptions, weight: float) -> Warnings:
     """Warns if counts or rates vary more than the loss assumes, so that the classical errors are too small."""
     dispersion, _, by_chance = found
-    # Weights may be exposures rather than numbers of rows, so the dispersion must be too high either way.
+    # Weights may be exposures rather than numbers of rows, so warn only if the dispersion is too high in both readings.
     least = dispersion if reading.shape.has_trials else dispersion * min(weight / max(reading.rows, 1), 1)
     if not least > max(_OVERDISPERSED, 1 + 3 * by_chance):
         return

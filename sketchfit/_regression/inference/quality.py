@@ -43,9 +43,12 @@ def qualities_of(
     constants: Floats,
     offsets: Floats | None = None,
 ) -> list[dict[str, Any]]:
-    """Each window's field `quality`: the mean loss of its model and of its best constant, and its AUC or mean error."""
-    alone = segments.per_row(constants) + (0 if offsets is None else offsets)
-    losses = (segments.sums(shares * loss.values(each, targets)).tolist() for each in (linear, alone))
+    """Each window's field `quality`: the mean loss of its model and of its best constant, and its AUC or mean error.
+
+    `constants` has the intercept of each window's best model without features.
+    """
+    baseline = segments.per_row(constants) + (0 if offsets is None else offsets)
+    losses = (segments.sums(shares * loss.values(each, targets)).tolist() for each in (linear, baseline))
     if loss.predicts_probability:
         others = aucs_of(linear, targets, shares, segments, segments.order(linear))[0]
     else:
@@ -64,9 +67,10 @@ def qualities_of(
 
 
 def mu_lower_bounds(linear: Floats, targets: Floats, shares: Floats, segments: Segments) -> Floats:
-    """Each window's lower bound on μ, the paper's measure of how hard two classes are to compress.
+    """Each window's lower bound on μ, a measure of how large a sketch of two classes must be to give a good fit.
 
-    The bound is the ratio of the summed margins on the two sides of this model's boundary.
+    μ is the largest ratio, over all models, of the summed margins of the rows that are classified rightly to those of
+    the rows that are classified wrongly. The bound is that ratio for this model, or its reciprocal if that is larger.
     """
     margins = shares * linear * (2 * targets - 1)
     sides = np.array([segments.sums(np.maximum(each, 0)) for each in (margins, -margins)])

@@ -1,7 +1,9 @@
 """Fits keys under their window's prior for `--shrink_keys`, and describes each fit as a snapshot's fields.
 
 The prior is a normal distribution of the keys' coefficients, which `learner.py` learns. A key's "own" fit is the one
-without the prior, and a `Reading` is the rows and sums that were read out of the key's sketch.
+without the prior. A `Reading` is the rows and sums that were read out of the key's sketch, and an `Analysis` is a model
+with the reading that it was fitted on. A sketch error is how far an estimate is likely to be from its value in a fit on
+all rows. To shrink a key is to fit it under the prior.
 
 ## Shrinking keys
 
@@ -140,7 +142,11 @@ def _own_linear(rows: KeyRows, model: Model) -> Floats:
 
 
 def _hidden_pearson(rows: KeyRows, own: Analysis) -> float:
-    """The part of a key's squared residuals that its rows lack, if each is the mean of rows with equal features."""
+    """The part of a key's Pearson χ² that `rows` cannot show, or 0.
+
+    A large window may be fitted on cells, each of which is the mean of all rows with equal features. That hides the
+    spread within each cell, so this recovers it from the dispersion of the key's own fit.
+    """
     cells, dispersion = own.reading.cells, (own.model.quality or {}).get("dispersion")
     if not cells or cells.one_target_each or not dispersion:
         return 0.0
@@ -149,7 +155,10 @@ def _hidden_pearson(rows: KeyRows, own: Analysis) -> float:
 
 
 def _with_sketch_errors(model: Model, own: Analysis, kept: Floats) -> Model:
-    """Sets the shrunk model's sketch errors. The matrix `kept` maps a change in the key's own fit to the shrunk fit."""
+    """Derives the shrunk model's sketch errors from those of the key's own fit.
+
+    The matrix `kept` maps a change in the own fit to the resulting change in the shrunk fit.
+    """
     names, root = [*(model.coefficients or ())], own.errors.sketching_root if own.errors else None
     if root is None or own.errors is None or not np.isfinite(root).all():
         errors, packed = np.full(1 + len(names), np.nan), None
@@ -184,7 +193,7 @@ def _models(
     curvatures, turns = np.linalg.eigh(information)
     halves = turns / np.sqrt(curvatures.clip(min=0)[:, None] + strengths)
     borrowed = strengths * halves @ halves.mT  # the share of each key's fit that the prior decides
-    # The prior's mean is itself an estimate, and its error is the key's as far as the key borrows from it.
+    # The prior's mean is itself an estimate. Its error adds to the key's, in proportion to what the key has `borrowed`.
     roots = np.concatenate([halves.mT, prior.mean_axes @ borrowed], axis=1) @ axes
     parameters = np.array(prior.mean) + (modes.coefficients[:, None] @ axes)[:, 0]
     kept = axes.T @ (np.eye(rows.width) - borrowed) @ np.linalg.inv(axes).T

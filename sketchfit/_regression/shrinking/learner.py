@@ -1,9 +1,9 @@
 """Learns each window's prior for `--shrink_keys`, in the order of time.
 
 The prior is a normal distribution of the keys' coefficients, and a key's evidence is the rows from which it is learnt.
-The rows of one window share passing causes, such as the weather, so its keys differ by more than will last. The learnt
-covariance is therefore multiplied by one of the `SCALES`. A window's keys are fitted with each scale, and scored on the
-first later window that does not overlap it. The scale with the least loss so far is used.
+Some differences between the keys of one window have passing causes, such as the weather, and do not help to predict
+later windows. The learnt covariance is therefore multiplied by one of the `SCALES`. A window's keys are fitted with
+each scale, and scored on the first later window that does not overlap it. The scale with the least loss so far is used.
 """
 
 from __future__ import annotations
@@ -27,7 +27,8 @@ SCALES = (1.0, 0.5, 0.2, 0.05, 0.001)
 
 _MEMORY = 0.75  # the factor by which earlier windows' scores decay with each new one
 _COMPARED = 4  # how many earlier windows a window's size is compared with
-_MOST_VALUES, _FEWEST_KEYS = 30_000_000, 100  # keys are sampled beyond the first limit, down to the second
+# If the evidence has more than `_MOST_VALUES` numbers, a sample of the keys is used, with at least `_FEWEST_KEYS`.
+_MOST_VALUES, _FEWEST_KEYS = 30_000_000, 100
 
 
 @dataclass
@@ -57,7 +58,7 @@ class Learner:
         rows, usual = sum(each.rows for each in evidence), max(self.sizes, default=0)
         self.sizes = [*self.sizes[1 - _COMPARED :], rows]
         if not (self.latest and is_small(rows, len(self.latest.mean), usual)):
-            keeps_score = bool(window and not window.cumulative)  # a cumulative window holds the rows of the last
+            keeps_score = bool(window and not window.cumulative)  # cumulative windows all overlap
             self.latest = self._learn(window, evidence, options, keeps_score) or self.latest
         return self.latest
 
@@ -114,9 +115,9 @@ def priors_of(
 
 
 def _roots_of(model: MixedModel) -> tuple[str, str]:
-    """The `root` and the `mean_root` of a `Prior`."""
+    """Encodes the prior's covariance, and that of its mean's error, as the triangular square roots a `Prior` holds."""
     turn, triangle = np.linalg.qr(model.axes.T @ model.to_input)
-    turn *= np.where(triangle.diagonal() < 0, -1, 1)  # as `packed_roots` leaves the triangle
+    turn *= np.where(triangle.diagonal() < 0, -1, 1)  # `packed_roots` flips the same signs in the triangle
     root, mean_root = packed_roots(np.array([triangle, np.linalg.cholesky(model.mean_covariance).T @ turn]))
     if root is None or mean_root is None or not np.isfinite(model.mean).all():
         raise np.linalg.LinAlgError("the prior has overflowed")

@@ -3,8 +3,9 @@
 Partitions are assigned, not subscribed to: offsets belong in the same checkpoint as the sketches that hold their
 events. They are committed to the group afterwards, only so that lag shows in the usual tools.
 
-The position also holds the topic's id and each partition's leader epoch (a number that rises when its leader changes).
-By those the reader notices that the log is no longer the one that it was reading, and then stops or jumps over the gap.
+The caller keeps the offsets in a `Position`, along with the topic's id and each partition's leader epoch (a number that
+rises when its leader changes). By those the reader notices that the log is no longer the one that it was reading, and
+then stops or jumps over the gap.
 
 ## Gaps
 
@@ -39,20 +40,22 @@ from transforms.io.stalls import Stalls
 BATCH = 20_000  # the most messages in one poll
 _PROBE_SECONDS = 2.0  # how often the broker is asked about the topic, and how long it may take to answer
 _BATCH_BYTES = 8 * 2**20  # a message can hold thousands of events
-_WHILE_BUSY = 0.1  # the share of the time that counts towards a stall, as a partition may only be awaiting its turn
+# After a full poll, a partition that gave nothing may only be awaiting its turn. So only this share of the time counts
+# towards reporting it as stalled.
+_WHILE_BUSY = 0.1
 
 _LOG = logging.getLogger(__name__)
 
 
 class OffsetJump(NamedTuple):
-    """A break in some partitions' offsets. It has their names from before, since a jump back changes those."""
+    """A break in some partitions' offsets. It keeps their earlier names, since a jump back renames a partition."""
 
     old_names: dict[int, str]
     cause: str
 
 
 class MessageParts(NamedTuple):
-    """The parts of a message to read beside its value. Each costs a call for every message."""
+    """Which parts of a message to read beside its value. Each costs one more Python call for every message."""
 
     times: bool = False
     keys: bool = False
@@ -60,7 +63,7 @@ class MessageParts(NamedTuple):
 
 
 class KafkaReader:
-    """Reads one reader's partitions, and advances its position. It waits for a broker that is away."""
+    """Reads the partitions that one worker is given, and advances its position. It waits for an unreachable broker."""
 
     def __init__(self, source: KafkaSource, position: Position) -> None:
         self.offsets = position.offsets
@@ -83,13 +86,14 @@ class KafkaReader:
         self._consumer.assign([self._partition(*entry) for entry in self.offsets.items()])
 
     def name(self, partition: int) -> str:
+        """A partition's name, such as `orders/0`, or `orders#2/0` once its offsets have gone back."""
         return self._position.name(self._topic, partition)
 
     def caught_up(self) -> dict[str, bool]:
         """Whether each partition has been read to its end, by its name.
 
-        An open transaction also ends what can be read, but messages wait behind it, so such a partition is not caught
-        up.
+        Kafka also reports the end of a partition at an open transaction. Messages wait behind that, so such a partition
+        is not caught up.
         """
         return {
             self.name(p): self._is_gone(p) or (p in self._at_end and self.leaders.get(p, False) and not self.lag(p))
@@ -152,9 +156,9 @@ class KafkaReader:
         return taken
 
     def commit(self, offsets: Mapping[int, int], notes: Mapping[int, str] | None = None) -> None:
-        """Commits offsets to the group without waiting, with `notes` for other readers' `read_notes`.
+        """Commits offsets to the consumer group without waiting. A failure only leaves the group's lag out of date.
 
-        A failure only leaves the group's lag out of date.
+        `notes` are texts that Kafka stores as each offset's metadata, where other readers find them with `read_notes`.
         """
         self._last_commit = dict(offsets), notes
         partitions = [self._partition(p, at, *([notes[p]] if notes else [])) for p, at in offsets.items()]
@@ -179,7 +183,7 @@ class KafkaReader:
         return {each.partition: (each.offset, each.metadata or "") for each in found}
 
     def read_notes(self) -> list[str | None]:
-        """What the readers of the other partitions last committed; None for each that is unknown."""
+        """The notes that the readers of the other partitions last committed, with None for each that is unknown."""
         others = [self._partition(p) for p in self.leaders if p not in self.offsets]
         try:
             return [found.metadata for found in self._consumer.committed(others, _PROBE_SECONDS)] if others else []
@@ -209,7 +213,7 @@ class KafkaReader:
         return self.reachable and partition not in self.leaders
 
     def _stuck(self, before: Mapping[int, int]) -> dict[str, str]:
-        """The partitions that are still at these offsets, and not at their end. Each has its likely cause."""
+        """The likely cause for each partition that is not at its end, yet has not moved from its offset in `before`."""
         stuck, caught_up = {}, self.caught_up()
         for partition, offset in self.offsets.items():
             if offset != before.get(partition) or caught_up[name := self.name(partition)] or not self.reachable:
@@ -256,7 +260,7 @@ class KafkaReader:
             if self._reminders.forget("away"):
                 _LOG.warning("Kafka at %s answers again", self._kafka.address.servers)
             self.reachable = True
-            if self._repeats.is_due("commit"):  # or after a failed commit, a quiet topic would show a lag for ever
+            if self._repeats.is_due("commit"):  # repeats it, or a failed commit would leave a quiet topic lagging
                 self.commit(*self._last_commit)
         except (Unreachable, NoTopic) as error:
             if self._reminders.is_due("away"):
@@ -326,7 +330,7 @@ class KafkaReader:
         """Deals with an error that the consumer has returned in the place of a message."""
         error, partition, codes = signal.error(), signal.partition(), self._codes
         if error.code() in (codes._AUTO_OFFSET_RESET, codes._LOG_TRUNCATION):
-            if has_messages:  # they must be taken in first
+            if has_messages:  # the messages fetched before the error are returned first, and the next poll checks
                 self._out_of_range.add(partition)
             else:
                 self._verify(partition, out_of_range=True)

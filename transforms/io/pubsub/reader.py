@@ -1,8 +1,8 @@
 """Reads a Pub/Sub subscription through Google's client, and extends each message's lease until it is acknowledged.
 
 A lease is the time for which the service waits before it delivers a message again. The reader pulls in batches. A
-streaming pull would cost a Python callback for each message, and after a crash the emulator goes on sending messages to
-the dead stream.
+streaming pull would cost a Python callback for each message, and after a crash Google's Pub/Sub emulator would go on
+sending messages to the dead connection.
 """
 
 from __future__ import annotations
@@ -65,7 +65,7 @@ def _describe(client: Any, name: str, timeout: float) -> Any:
     except errors.NotFound:
         raise InputError(f"the subscription {name} does not exist") from None
     except errors.PermissionDenied:
-        return None  # an answer all the same: the subscriber role may pull, but not describe
+        return None  # the service did answer; the subscriber role may pull messages, but not see the settings
     except errors.GoogleAPIError as error:
         return f"cannot reach Pub/Sub for {name}: {error}"
 
@@ -79,7 +79,7 @@ class PubSubReader:
         self.reachable = True
         self.holds_ordered = False
         """Whether some unacknowledged message has an ordering key, and so keeps that key's next ones back."""
-        self._ordered, self._reminders = True, Reminders()  # unless the subscription says that it is not
+        self._ordered, self._reminders = True, Reminders()  # assumes ordered delivery until `_probe` learns otherwise
         self.first_lease = LEASE_SECONDS
         """The subscription's own acknowledgement deadline in seconds, which holds until the first extension."""
         self._client = open_client(address, "SubscriberClient")
@@ -173,7 +173,7 @@ class PubSubReader:
         return ""
 
     def _watch(self) -> None:
-        """Asks whether the service is there, since a waiting pull looks the same either way, and logs any change."""
+        """Checks that the service answers, and logs any change. A pull cannot tell an outage from a quiet topic."""
         fault = self._probe(_PROBE_SECONDS)
         if fault and self._reminders.is_due("away"):
             _LOG.warning("%s; waiting for it", fault)
