@@ -53,7 +53,7 @@ def needs_no_cloud(options: object, beam_flags: Sequence[str]) -> bool:
 
 
 def hide_unused_packages() -> None:
-    """Keeps Beam from importing the optional cloud packages that are installed, which take a second and 100 MB."""
+    """Keeps Beam from importing its optional cloud packages. Importing them takes a second and 100 MB."""
     sys.meta_path.insert(0, _Absent())
     if "apache_beam" not in sys.modules:
         _import_beam_lightly()
@@ -85,7 +85,8 @@ class _Deferred(ModuleType):
             raise AttributeError(name)
         if not self.is_importing:
             return getattr(import_module(self.__name__), name)
-        if name.endswith("Exception"):  # it must be a class. Beam only catches it around a call of that package
+        # An `except` clause needs a class. `Exception` will do, since Beam catches it only around calls of the package.
+        if name.endswith("Exception"):
             return Exception
         return lambda *args, **kwargs: getattr(self, name)(*args, **kwargs)
 
@@ -102,7 +103,7 @@ def speed_up_graphs() -> None:
     specs_of, specs = userstate.get_dofn_specs, dict[type, Any]()
 
     def remembered_specs(dofn: Any) -> Any:
-        if any(map(inspect.ismethod, vars(dofn).values())):  # then its class does not tell its state and timers
+        if any(map(inspect.ismethod, vars(dofn).values())):  # this instance's state and timers may not be its class's
             return specs_of(dofn)
         return tuple(map(set, specs.get(type(dofn)) or specs.setdefault(type(dofn), specs_of(dofn))))
 
@@ -122,7 +123,7 @@ def speed_up_graphs() -> None:
 
 
 def collect_garbage_rarely() -> None:
-    """Raises the garbage collector's threshold, or it would search each batch of snapshots again and again."""
+    """Makes the garbage collector run less often, or it would scan each batch of snapshots again and again."""
     gc.set_threshold(20_000)
 
 

@@ -38,7 +38,10 @@ def encoding_of(stored: Mapping[str, Any] | None, names: Sequence[str], reading:
 
 
 def key_by_value(key: object) -> str:
-    """Spells a key as a run does: `17.0` is `17`, `True` is `true`, and a tuple is the key of several fields."""
+    """Converts a key to the text that a run gives it: `17.0` is `17`, and `True` is `true`.
+
+    A tuple has the values of a key that consists of several fields.
+    """
     if isinstance(key, tuple):
         return joined_key([one_spelling(str(part)) for part in key])
     return one_spelling(str(key))
@@ -82,6 +85,7 @@ def feature_matrix(rows: Any, encoding: FeatureEncoding) -> tuple[NDArray[np.flo
 
 
 def _encoded(fields: Fields, encoding: FeatureEncoding) -> tuple[NDArray[np.float64], dict[int, str]]:
+    """The rows' feature matrix, and the reason why each invalid row is so, by its index."""
     return encoding.encode(fields)[0], {row: reason for row, _, reason in fields.faults}
 
 
@@ -123,7 +127,7 @@ def named_columns(
         raise InputError(f"rows must be dicts, a DataFrame, an Arrow table or an array, not {type(rows).__name__}")
     columns = columns_of(rows, [*encoding.fields, *optional])
     needed = encoding.needs(columns.arrays) if is_checked else []
-    # Dicts may be sparse. A table without a column is a mistake, even where a missing value counts as zero.
+    # Dicts may leave fields out. But a table that lacks a column is a mistake, even if a missing value counts as zero.
     if not isinstance(rows, list | tuple) and (absent := [name for name in needed if name not in columns.arrays]):
         # A doubt is a hint for a name that looks like a computed feature, such as `lgo(x)`, and may not be a column.
         doubts = [encoding.doubts[name] for name in absent if name in encoding.doubts][:1]

@@ -93,8 +93,13 @@ class FitFn(beam.DoFn):
         self._fitter.forget()
 
     def _fit_alone(self, window: WindowSketch) -> Snapshot:
-        """Fits one window outside any batch. It reuses the model of an earlier pass, if that had the same options."""
+        """Fits one window outside any batch.
+
+        If the input may be read several times, as with `precise`, an earlier step may have fitted the window to decide
+        whether to read its rows again. That model is reused if it had the same options.
+        """
         ready, done = _ready(window), window._fitted
+        # With no overrides, `revised` only turns the model's stored options back into `FitOptions`.
         if done and done[0] is window.sketch and not ready.own_prior and revised(done[1].options, {}) == self.options:
             return Snapshot(self._fitter.described(ready, done[1]), window.sketch)
         started, (analysis,) = time.perf_counter(), analyse_keys([window.sketch], [ready.own_prior], self.options)
@@ -168,6 +173,8 @@ class _FitInBatches(FitFn):
         sketch, earlier = window.sketch, self._context.earlier
         if sketch.has_buckets or window._fitted or (earlier and earlier.windows.cumulative):
             return False
+        # A sketch without buckets (sums of rows) still holds its changes one by one, up to `most_kept` of them. From
+        # half of that on, its fit can become a pilot. Up to `SMALL` changes, a fit's time is mostly Python's overhead.
         return sketch.nbytes <= min(SMALL, sketch.shape.most_kept // 2 - 1) * record_type(sketch.shape).itemsize
 
     def _fit_batch(self, wait: bool) -> Iterator[WindowedValue]:

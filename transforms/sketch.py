@@ -29,16 +29,17 @@ class SketchFn(beam.CombineFn):
     """The `CombineFn` that adds up records, or sketches, into a sketch. It never changes its inputs.
 
     A record's key and window are those that Beam gives it. `FitModels` takes the pairs that `CombinePerKey` makes.
-    A second combine can merge the sketches of several windows or keys. `SketchFn` reads each record once, so it cannot
-    do what `--precise` does: use `SketchWindows` for that. Small windows and least squares are exact all the same.
+    A second combine can merge the sketches of several windows or keys. `SketchFn` reads each record once. To fit large
+    windows more precisely by reading their rows again, as `--precise` does, use `SketchWindows`. Small windows and
+    least squares are exact either way.
 
     Args:
-        shape: An `EventSpec`, or a mapping of its arguments, says how to read records. They may be of any kind that
-            `DecodeEvents` takes, including raw messages, but neither changes in envelopes nor upserts. With only a
-            `Shape`, it adds up sketches.
+        shape: How to read the records: an `EventSpec`, or a mapping of its arguments. They may be of any kind that
+            `DecodeEvents` takes, including raw messages, except upserts and the change messages of a tool such as
+            Debezium. To add up only sketches, pass their `Shape`, which is their columns, size and seed.
         output: Bad records are written to `rejected/` under this folder, and their window's snapshot counts them. With
             sliding windows, a bad record is saved for each of its windows. Without `output`, it fails the job.
-        sizes: `buckets`, `copies`, `level_ratio` and `seed`, as `Shape` has them.
+        sizes: The sketch's size and random seed: `buckets`, `copies`, `level_ratio` and `seed`, as in `Shape`.
 
     Example:
         >>> spec = EventSpec(label="y", features=["x"])

@@ -47,7 +47,11 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _is_plain(name: str) -> bool:
-    """Whether a file needs no special care: it is not state, not in `.news/`, and not half written."""
+    """Whether a file is simply to be copied.
+
+    The stream's state is copied separately. Half-written files are left out, and so is `.news/`, which only tells the
+    folder's watchers which snapshots have just been written.
+    """
     return name.partition("/")[0] not in (CHECKPOINT, RETAINED, ROWS, NEWS) and not name.endswith(UNFINISHED)
 
 

@@ -24,7 +24,8 @@ from sketchfit._values.columns import Columns, columns_of
 from sketchfit._values.times import TimeReader
 from sketchfit.features import encoding_of
 
-_CHANGES = ("update", "delete", "add")  # the operations of events that are not plain rows
+# The operations that change an existing row, and so give no row to predict. An `add` adds amounts to a row's values.
+_CHANGES = ("update", "delete", "add")
 
 
 @dataclass(frozen=True)
@@ -120,8 +121,10 @@ class Scorer:
             return [next(iter(self._models))] * columns.size
         if self.has_all_keys:  # a row without a usable key gets the model of all keys, so that is no error
             columns = columns.with_own_faults()
-        both = zip(*(key_column(columns, self._key_field, each).to_pylist() for each in (True, False)), strict=True)
-        return [key if key in self._models else usual for key, usual in both]  # the run may have been --verbatim
+        # A run normalises keys, so that `17.0` is `17`, unless it had `--verbatim`. So try the key as written first.
+        spellings = (key_column(columns, self._key_field, verbatim).to_pylist() for verbatim in (True, False))
+        both = zip(*spellings, strict=True)
+        return [written if written in self._models else normalised for written, normalised in both]
 
     def _read_times(self, columns: Columns) -> NDArray[np.int64]:
         """Each row's time or, without a time field, a time after every window, which chooses the last model."""

@@ -152,7 +152,11 @@ def _chosen(args: argparse.Namespace) -> list[Snapshot]:
 
 
 def _optional_columns(snapshots: list[Snapshot], with_revision: bool) -> dict[str, list[Any]]:
-    """The optional columns of a listing, such as `amended` and `rejected`."""
+    """The optional columns of a listing, such as `amended` and `rejected`.
+
+    `--shrink_keys` draws each key's coefficients towards those of the other keys, and `shrinkage` is the share of a
+    key's model that comes from the others.
+    """
     optional: dict[str, list[Any]] = {
         "amended": [snapshot.amended for snapshot in snapshots],
         "rejected": [listed_counts(snapshot.rejected) for snapshot in snapshots],

@@ -80,6 +80,7 @@ def run(args: argparse.Namespace) -> None:
 def _checks(files: Folder, record: RunRecord, names: list[str]) -> Iterator[Callable[[], Iterable[str] | None]]:
     """The checks to run. Each either raises its one fault, or returns a list of them."""
     yield partial(_check_run, files)
+    # `read_gaps` reads `gaps/`, which records the stretches of a stream that could not be read.
     for read in (LastJob.read, TopicStart.read, LastCommit.read, lambda _: read_gaps(files)):
         yield partial(_check_record, read, files.root)
     stored: _Stored = {}
@@ -126,7 +127,10 @@ def _check_state(files: Folder, record: RunRecord, names: list[str], stored: _St
 
 
 def _check_closed_windows(files: Folder, record: RunRecord, checkpoint: Checkpoint, stored: _Stored) -> Iterator[str]:
-    """Finds closed windows whose snapshots are missing or out of date, since no run would write them again."""
+    """Finds closed windows whose snapshots are missing or out of date, since no run would write them again.
+
+    These windows can still be amended, so the stream keeps their state on its shelf, which is the folder `.retained/`.
+    """
     if not (windows := record.windows):
         return
     for (key, start), changes in closed_on_shelf(files, checkpoint):
@@ -141,7 +145,10 @@ def _check_closed_windows(files: Folder, record: RunRecord, checkpoint: Checkpoi
 
 
 def _check_expired_windows(files: Folder, record: RunRecord, checkpoint: Checkpoint, stored: _Stored) -> list[str]:
-    """Finds windows that can no longer be amended and have lost their snapshot, or their file in `.closed/`."""
+    """Finds windows that can no longer be amended and have lost their snapshot, or their file in `.closed/`.
+
+    That folder has a file for each such window, by which the stream knows to reject the window's late events.
+    """
     if not (windows := record.windows) or not windows.amends:
         return []
     try:
@@ -185,6 +192,8 @@ def _check_file(files: Folder, name: str, stored: _Stored) -> None:
     path, is_pilot = files.path(name), _is_pilot(name)
     try:
         if is_pilot:
+            # The file `given` holds all the pilots of `--pilot` in another format, so only its checksum is checked.
+            # A pilot holds no events, and only makes fits more precise, so deleting a damaged one loses no data.
             (contents_of if name.endswith("/given") else pilot_in)(data)
         elif name.endswith(SKETCH):
             from_avro(data)

@@ -1,6 +1,7 @@
 """Holds back the snapshots of a stream that is reading its events again, after a rebuild or a restore.
 
-Until it has caught up, they have fewer events than the stored ones. They wait in `.retained/`, as part of the state.
+Until the stream has caught up, its snapshots have fewer events than the stored ones, and must not replace them. They
+wait as part of its state in the output's folder `.retained/`, whose files a `ShelfIndex` lists.
 """
 
 from __future__ import annotations

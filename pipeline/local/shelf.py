@@ -4,6 +4,8 @@ A key is one key of a Beam step's state, such as a closed window, and a cell is 
 while it is in memory, which an extra cell marks. Its large cells stay in its file until they are read. Clearing is the
 move back to disk: a key that has no timer but that of `--retain` is written to a new file in the background, and is
 then asleep. If it has only a few bytes and no timer at all, it goes into the archive, which has many keys to a file.
+
+`--retain` is how long a closed window's state is kept after its last change, so that late events can amend it.
 """
 
 from __future__ import annotations
@@ -25,7 +27,7 @@ from sketchfit._snapshots.layout import RETAINED
 from transforms import metrics, stateful
 
 RETENTION = TimerSpec.prefix + stateful.RETENTION
-"""The timer that ends `--retain`. Only a step that has it keeps its keys on the shelf."""
+"""The name of the timer that fires when `--retain` is over. Only a step that has it keeps its keys on the shelf."""
 
 _AWAKE = ""  # the name of the cell that marks a key as being in memory
 _LARGE_CELL_BYTES = 4096  # a larger cell stays in its file until it is read
@@ -49,7 +51,7 @@ class Shelf:
         self._overdue: list[Key] = []
         self._next_sweep, self._is_check_due = 0, False
         self._newly_asleep = 0
-        """How many keys went to disk since `overdue` last ran. Its next batch is that much larger, to keep up."""
+        """How many keys went to disk since `overdue` last ran. It returns that many more next time, to keep up."""
         for step, state in states.items():
             for (key, _), values in state.cells.items():
                 if values == ON_SHELF and (step, key) not in index.entries:
@@ -112,7 +114,7 @@ class Shelf:
                     del self._states[step].timers[slot]
         self._archive.put(archived)
         self._writing, self._leaving, self._newly_asleep = None, {}, self._newly_asleep + len(written)
-        if self._is_check_due:  # only now, when no file is being written
+        if self._is_check_due:  # `overdue` put off its check for missing files until no file was being written
             self._index.require_whole()
             self._is_check_due = False
         # Drop the file of each key that is wholly in memory, or rows that were deleted since would stay on disk.

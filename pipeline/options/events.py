@@ -1,4 +1,4 @@
-"""Parses the flags that say how events are read into the arguments of `EventSpec`.
+"""Turns command-line flags into the arguments of `EventSpec`, the options that say how events are read.
 
 The spelling flags are those on how a file is written, such as its delimiter. A term is a column or an expression such
 as `log(price)`, and a level is one category of a categorical column.
@@ -38,7 +38,8 @@ def spellings_from(args: argparse.Namespace) -> dict[str, Any]:
 def spec_from(args: argparse.Namespace, *, logistic: bool, cumulative: bool) -> EventSpec:
     """The `EventSpec` that the flags describe."""
     options: dict[str, Any] = spec_options(args) | {"logistic": logistic, "cumulative": cumulative}
-    return EventSpec(**options, _reading=TermReading())  # so that it does not warn of its terms: the run does
+    # Passing `_reading` keeps the spec from warning of doubtful terms, which the run reports itself.
+    return EventSpec(**options, _reading=TermReading())
 
 
 def spec_options(args: argparse.Namespace) -> dict[str, Any]:
@@ -106,7 +107,8 @@ def _levels(args: argparse.Namespace) -> dict[str, Sequence[str]]:
     levels: dict[str, Sequence[str]] = {
         name: _names(listed) if equals else UNLISTED for name, equals, listed in entries
     }
-    if str(getattr(args, "input", "")).startswith(("kafka://", "pubsub://")):  # `hour(ts)` etc. have known levels
+    # A stream cannot be searched for levels in advance, but those of a part of a time, such as `hour(ts)`, are known.
+    if str(getattr(args, "input", "")).startswith(("kafka://", "pubsub://")):
         parts = {name: TIME_PARTS.get(name.partition("(")[0]) for name in levels if name.endswith(")")}
         levels |= {name: [*map(str, own)] for name, own in parts.items() if own and levels[name] is UNLISTED}
     if "" in levels:

@@ -16,7 +16,7 @@ class Option(NamedTuple):
     value: str = ""
     """The option's value, as it is typed in a shell."""
     argument: str = ""
-    """How Python spells the option and its value, if that does not follow from the flag."""
+    """How a Python caller writes the option and its value, if that does not follow from the flag."""
 
     def __str__(self) -> str:
         return f"--{self.name} {self.value}".rstrip()
@@ -96,7 +96,8 @@ def for_python(message: str, known: Container[str] | None = None) -> str:
 
 
 HAS_ADDS = "add_events"
-"""The `code` in a snapshot's field `moments` if `add` events made the window's exact sums of products unusable."""
+"""The `code` in a snapshot's field `moments` if the window's exact sums of products could not be used because of `add`
+events, which add amounts to an existing row's values."""
 
 
 def counted(count: float, noun: str, plural: str = "") -> str:

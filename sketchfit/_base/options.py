@@ -47,7 +47,7 @@ class Declaration:
     listed_after: str | None = None
     """The flag that this one follows in the help, if that is not the flag of the field before it."""
     is_setting: bool = True
-    """Whether the option is stored among the settings that change results."""
+    """Whether the dataclass's `settings()` includes the option. Those are stored, to record how results were made."""
 
     @property
     def flag(self) -> str:

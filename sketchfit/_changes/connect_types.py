@@ -80,15 +80,18 @@ def _columns(envelope: Any) -> Iterator[tuple[str, Any]]:
     for side in envelope.get("fields", ()) if envelope else ():
         if side.get("field") in ("before", "after"):
             yield from ((each["field"], each) for each in side.get("fields", ()))
-        elif "field" in side:  # of a flattened row
+        elif "field" in side:  # a column of a flattened row, which has no `before` and `after`
             yield side["field"], side
-        else:
+        else:  # an Avro schema
             for each in _definition(side["type"]).get("fields", ()) if side["name"] in ("before", "after") else [side]:
                 yield each["name"], _definition(each["type"]) or {"type": _plain_type(each["type"])}
 
 
 def _has_placeholder(kind: dict[str, Any]) -> bool:
-    """Whether a type is an array of plain integers or texts. Debezium never sends those as null for being unchanged."""
+    """Whether a type is an array of plain integers or texts.
+
+    If an update leaves a long array unchanged, Debezium sends a placeholder for these types, and null for others.
+    """
     items = kind.get("items")
     items = items[-1] if isinstance(items, list) else items
     is_plain = not isinstance(items, dict) or not items.keys() & {"name", "connect.name", "connect.type"}
@@ -96,7 +99,7 @@ def _has_placeholder(kind: dict[str, Any]) -> bool:
 
 
 def list_with_placeholder(value: Any) -> Any:
-    """Returns the value as it is. This converter only marks an array whose null is real: see `placeholders.py`."""
+    """Returns the value as it is. This converter only marks an array column whose null cannot mean "unchanged"."""
     return value
 
 

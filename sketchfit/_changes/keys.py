@@ -25,10 +25,10 @@ def _read_key(key: bytes | None, spec: EventSpec, avro: AvroMessages | None) -> 
     """Decodes a key to a value or a dict of fields. Bytes in no known form become their hexadecimal digits."""
     if not key:
         return None
-    with suppress(Fault):
+    with suppress(Fault):  # a key that is not valid JSON or Avro is tried as text below
         if (text := without_schema_id(key) if change_rules(spec).unframes_keys else key)[:1] in b'{"':
             return json_envelope(text).payload
-        if avro and key[0] <= 1:
+        if avro and key[0] <= 1:  # a schema registry's framing begins with the byte 0 or 1
             return avro.decode(key)[0]
     with suppress(UnicodeDecodeError):
         if (decoded := key.decode()).isprintable():

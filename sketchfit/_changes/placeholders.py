@@ -38,8 +38,8 @@ _UUID = str(uuid.UUID(bytes=hashlib.md5(_BYTES, usedforsecurity=False).digest(),
 _TEXTS = (UNAVAILABLE, base64.b64encode(_BYTES).decode(), _UUID, f'{{"{UNAVAILABLE}":"{UNAVAILABLE}"}}')
 PLACEHOLDERS = (
     *(form for single in (*_TEXTS, _BYTES) for form in (single, [single])),
-    list(_BYTES),  # of an array of integers or dates
-    {UNAVAILABLE: UNAVAILABLE},  # of an hstore
+    list(_BYTES),  # the placeholder of an array of integers or dates
+    {UNAVAILABLE: UNAVAILABLE},  # the placeholder of an hstore, PostgreSQL's map of texts
 )
 
 
@@ -47,8 +47,10 @@ def placeholders(parsed: Parsed, name: str) -> Mask:
     """A mask of the events in which the field `name` is a placeholder, or lies inside one."""
     column = parsed.columns[name]
     found = _among_texts(column).copy()
+    # The rest is for a dotted path in a flattened row, which is a change without Debezium's envelope (its `before` and
+    # `after`). Paths in envelopes are checked by `row_values.py`.
     if not cuts(name) or parsed.columns.arrays.keys().isdisjoint((FLATTENED.mark, "__deleted")):
-        return found  # only flattened rows need more, since `row_values.py` checks the paths in envelopes
+        return found
     # An integer array's placeholder holds the character codes of the text. So an item that is such a code, or is
     # missing, is suspect, and its whole event is checked.
     place = place_of(name.rpartition(".")[2])

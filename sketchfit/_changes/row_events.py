@@ -2,6 +2,10 @@
 
 Without `--upsert`, the change must carry the old row. With that option, a row's id and its new values are enough.
 
+An envelope is the message in which the tool wraps a change, and a dialect is one tool's way of writing those. A
+change's `letter` is its operation: c for create, r for a read of the whole table, u for update, d for delete, and t for
+truncate.
+
 ## Debezium and incomplete old rows
 
 Without `REPLICA IDENTITY FULL`, a change's `before` lacks the old values. Unless you pass `--upsert`, an update or
@@ -75,6 +79,7 @@ class OldRowReader:
         self._label = spec.feature_encoding.label_factor
 
     def event(self, change: Change, envelope: Envelope) -> RowEvent:
+        """What a change does to the models. A row that `--delete_when` marks as deleted counts as absent."""
         rows = self._rows
         if change.letter == "t":
             cure = "start a new output, or follow it with --upsert"
@@ -100,7 +105,7 @@ class OldRowReader:
         return values
 
     def _check_whole(self, row: Mapping[str, Any], values: Mapping[str, Any], envelope: Envelope) -> None:
-        """Refuses an old row that holds only its key, and warns of one that may.
+        """Refuses an old row that holds only its primary key, and warns of one that looks as if it might.
 
         Without a full replica identity, an old row is its key, nulls, and zeros or defaults in the NOT NULL columns.
         """
@@ -135,6 +140,7 @@ class UpsertReader:
         self._needed, self._columns = set(self._layout.fields(())), ColumnWatch(spec, remembered)
 
     def event(self, change: Change, envelope: Envelope) -> RowEvent:
+        """What a change does to the stored row of its id. Its `op` is UPDATE only if the id itself has changed."""
         row = change.before if change.letter == "d" else change.after
         row, is_update = row if isinstance(row, dict) else {}, change.letter == "u"
         may_lack = is_update and not self._dialect.sends_all_columns
@@ -149,7 +155,7 @@ class UpsertReader:
             event.left_out = left_out + self._null_arrays(change, envelope) if is_update else []
         if is_update and isinstance(change.before, dict):
             old = self._rows.ids(change.before, envelope)
-            if event.op == DELETE:  # of its old id and its new, only the old can be in the model
+            if event.op == DELETE:  # the update marks the row as deleted, and the model knows it by its old id
                 fields |= {name: value for name, value in old.items() if value is not None}
             elif any(fields[name] != value for name, value in old.items()):
                 event.op, event.fields = UPDATE, (fields := _before_and_after(old, fields))
@@ -187,7 +193,10 @@ class UpsertReader:
         return self._layout.left_out([name for name in self._layout.fields(row) if not is_sent(name)], is_sent)
 
     def _null_arrays(self, change: Change, envelope: Envelope) -> list[str]:
-        """The items of the arrays that may be null only because they have not changed: see `placeholders.py`."""
+        """The model's fields that are items of a null array, if that null may only mean that the array is unchanged.
+
+        Debezium sends a long, unchanged PostgreSQL array of some types as null (see `placeholders.py`).
+        """
         names = [
             name
             for name, column in self._rows.arrays.items()

@@ -1,7 +1,8 @@
 """Inspects the start of an input to settle how terms are read. A term is a feature's text, such as `km/h` or `x>0.1`.
 
 Two things depend on the input: whether a text like `km/h` is a column's name or arithmetic, and whether a column that
-is compared with a threshold holds short (32- or 16-bit) floats. The answers go into the spec's `TermReading`.
+is compared with a threshold holds short (32- or 16-bit) floats, which cannot hold 0.1 exactly. The answers go into the
+spec (the options for reading events), as the `reading` of its recipe for the features, which is called its encoding.
 """
 
 from __future__ import annotations
@@ -62,13 +63,17 @@ def with_columns(spec: EventSpec, columns: Collection[str], floats: Mapping[str,
     texts, fields = "\n".join(encoding.texts), set(encoding.all_fields)
 
     def is_one_name(column: str) -> bool:
-        """Whether a term has this column's name whole. `2*km/h` has `km/h`, unless `km` and `h` exist too."""
+        """Whether this column's name holds an operator, and occurs in a term where it must be read as one name.
+
+        In `2*km/h`, the column `km/h` is one name, unless there are also columns `km` and `h`.
+        """
         pieces = [piece.strip() for piece in re.split("[-+/]", column)]
         return len(pieces) > 1 and column in texts and not all(piece in columns for piece in pieces)
 
     odd = (column for column in columns if not ORDINARY_NAME.fullmatch(column))
     names = {*encoding.reading.names, *(column for column in odd if column in fields or is_one_name(column))}
-    # Sparse events may not have shown yet whether they have a `price-usd`, or a `price` and a `usd`.
+    # Events may leave fields out, so those so far may not show whether `price-usd` is one field or a subtraction. The
+    # question stays open until every field that the arithmetic needs has been seen.
     needs = (name for each in encoding.factors[:-1] if computed_in(each) for name in each.needs(columns))
     has_seen = encoding.reading.has_seen_columns or all(name in columns for name in needs)
     reading = replace(encoding.reading, has_seen_columns=has_seen, names=tuple(sorted(names)))

@@ -2,7 +2,8 @@
 
 Every format goes through this module, so an event means the same in all of them. A fault is an event's index with the
 code and the reason for rejecting it. An envelope is the message in which a tool such as Debezium wraps a change. The
-sides of an update are its old and new rows, `before` and `after`.
+sides of an update are its old and new rows, `before` and `after`. With `--upsert`, the run stores each id's last row,
+so an event need not carry the old one.
 """
 
 from __future__ import annotations
@@ -90,7 +91,9 @@ def _read_changes(parsed: Parsed, ops: NDArray[np.int8], spec: EventSpec) -> Eve
         for field in (name, *columns.arrays.keys() & {f"{side}.{name}" for side in SIDES}):
             reason = Message("{!r} is Debezium's placeholder for a value that has not changed: pass {upsert}", field)
             columns.faults.add_where(placeholders(parsed, field), "replica_identity", reason)
-    if ops.max(initial=INSERT) > UPDATE:  # the higher codes are reduced to inserts and deletes, or rejected
+    # The operations numbered above UPDATE are reduced to inserts and deletes. REPLACE and AMEND give a row's new values
+    # without its old ones, so they are rejected. RETRACT and RENEW are an update's old and new row as separate events.
+    if ops.max(initial=INSERT) > UPDATE:
         replacing = (ops == REPLACE) | (ops == AMEND)
         columns.faults.add_where(replacing, "bad_op", Message("the update does not hold the old row: pass {upsert}"))
         inserting = replacing | (ops == SNAPSHOT) | (ops == RENEW)
@@ -118,7 +121,7 @@ def _about_delete(
 
 
 def _with_advice(event: int, code: RejectionCode, reason: str, advice: str | None) -> tuple[int, RejectionCode, str]:
-    """Adds an envelope's hint to the fault of a missing value."""
+    """Adds `advice`, a hint found while the event's envelope was read, to the fault of a missing value."""
     if advice and code == "missing_value":
         reason = f"{Reason.of(reason).finding}, and {advice}"
     return event, code, reason
@@ -164,7 +167,11 @@ def _without_incomplete(old: EventBatch, new: EventBatch, old_faults: Faults, ne
 def _read_rows(
     columns: Columns, events: NDArray[np.int32], signs: NDArray[np.int8], placed: Parsed | None, spec: EventSpec
 ) -> EventBatch:
-    """Reads rows with their ids. An insert without an id gets one from its position in `placed`, if that is given."""
+    """Reads rows with their ids.
+
+    If `placed` is given, an insert without an id gets one from its source's name and its position there, such as its
+    line.
+    """
     (ids, missing), faults = ids_of(columns, spec.id_names), columns.faults
     if missing.any():
         lack = f"the row has no {DEFAULT_ID!r}" if spec.id_names else "the row has no id"

@@ -29,7 +29,8 @@ _NAME = "a glimpse of the files"
 def pilot_from_sample(plan: FilePlan, shape: Shape, options: FitOptions) -> GivenPilots | None:
     """A pilot fitted on the first rows of a few splits, or None if it would not help.
 
-    l1 and quantile loss need a pilot of the very same rows, and least squares needs none.
+    Least squares is exact without a pilot. For l1 and quantile loss, a sample's fit is too rough: they need a pilot
+    that was fitted on the whole input, in an earlier pass.
     """
     is_helped = isinstance(loss_of(options), SmoothLoss) and not is_quadratic(options)
     if not is_helped or plan.spec.upsert or len(plan.splits) < _SAMPLED_SPLITS:
@@ -47,6 +48,7 @@ def pilot_from_sample(plan: FilePlan, shape: Shape, options: FitOptions) -> Give
 
 def _has_few_distinct_rows(sketch: Sketch, options: FitOptions) -> bool:
     """Whether most rows repeat others, so that all the data is likely to be fitted exactly from its distinct rows."""
+    # Only a large sketch counts its distinct rows (its cells), so `outgrow` turns a copy of this small one into that.
     (large := sketch.copy()).outgrow()
     cells = read_cells(large.contents(), loss_of(options))
     return isinstance(cells, Cells) and 2 * len(cells) <= sketch.rows

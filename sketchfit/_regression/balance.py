@@ -1,8 +1,9 @@
 """Computes the **balance** of a parameter: the effective share of a window's rows that determine it.
 
 A parameter of least squares is a sum of the targets with some weights d, and its balance is mean(|d|)² / mean(d²). That
-is 4q(1 − q) for a flag that a share q of the rows have, and 0.64 for a normal feature, in any units. Robust errors are
-far too small while a small group has hardly any rows or events, so sequential intervals are widened by the balance.
+is 4q(1 − q) for a 0/1 feature that is 1 in a share q of the rows, and 0.64 for a normally distributed one, in any
+units. Robust errors are far too small while a small group has hardly any rows or positive labels. So sequential
+intervals, which stay valid however often they are checked, are made wider where the balance is low.
 """
 
 from __future__ import annotations

@@ -1,6 +1,8 @@
 """Describes a fit as the fields of `model.json`.
 
-A `Reading` is what was read out of the window's sketch, and an `Estimate` is the weighted rows that were fitted.
+A `Reading` is what was read out of the window's sketch, and an `Estimate` is the weighted rows that were fitted. A
+sketch error is how far a number is likely to be from its value in a fit on all rows. `_snapshots/fields.py` describes
+every field.
 """
 
 from __future__ import annotations
@@ -53,13 +55,17 @@ class Model:
     balance: dict[str, Any] | None = None
     quality: dict[str, Any] | None = None
     mu_lower_bound: float | None = None
+    """For two classes, a lower bound on μ, which measures how large a sketch they need for a good fit."""
     quality_errors: dict[str, float | None] | None = None
     unseen_levels: dict[str, list[str]] = field(default_factory=dict)
     options: dict[str, Any]
     sketch: dict[str, Any]
     pilot: dict[str, Any]
+    """Whether an earlier model (a pilot) guided which rows the sketch sampled."""
     moments: dict[str, Any]
+    """Whether the fit used the exact sums of the products of every two columns."""
     cells: dict[str, Any] | None = None
+    """Whether a large window was fitted on its distinct rows (its cells)."""
     clusters: dict[str, Any] | None = None
     absorbed: dict[str, Any] | None = None
     shrinkage: dict[str, Any] | None = None
@@ -86,7 +92,7 @@ class Figures(NamedTuple):
     solver_rows: int
     """The number of rows that the solver was given."""
     balance: list[float | None] | None
-    """Each parameter's balance (see `balance.py`), or None unless the errors are robust or by cluster."""
+    """The effective share of the rows or clusters that determine each parameter, for robust or clustered errors."""
     standard_root: str | None
     """The covariance of the standard errors as a triangle R for which it is RᵀR, encoded by `packed_roots`."""
     sketch_root: str | None = None
@@ -125,7 +131,11 @@ def unfitted(reading: Reading, options: FitOptions, status: Status) -> Model:
 
 
 def _about_clusters(shape: Shape, clusters: Clusters | None) -> dict[str, Any]:
-    """A snapshot's field `clusters`. Without a cluster field, each row counts as a cluster."""
+    """A snapshot's field `clusters`. Without a cluster field, each row counts as a cluster.
+
+    `count` and `groups` are both the number of clusters, unless there were so many that they were merged (folded) into
+    fewer groups. Then `groups` is the number of those, and `count` is None.
+    """
     groups = clusters.groups if clusters and not clusters.fault else None
     count = None if clusters and clusters.is_folded else groups
     return {"field": ",".join(shape.cluster_field) or None, "count": count, "groups": groups}
@@ -149,8 +159,8 @@ def with_fit(
 ) -> Model:
     """Fills in an `unfitted` model with a fit's coefficients, errors, quality and warnings.
 
-    `rows` are the estimate's real rows, without any buckets (sums of rows) that the paper's estimator adds. `is_whole`
-    says that the coefficients have no sketch error.
+    `rows` are the estimate's real rows. They leave out the buckets (sums of rows) that `--estimator paper`, the method
+    of Munteanu, Omlor and Woodruff, fits as if they were rows. `is_whole` says that the fit has no sketch error.
     """
     fit, loss, levels, segments = rows.fit, rows.loss, level_counts(reading), Segments([len(rows.linear)])
     shares = segments.shares(rows.weights)

@@ -1,8 +1,8 @@
 """Fits small, well-behaved windows of which every row is known, many at a time.
 
-A small fit in NumPy is mostly the cost of its calls. Here each stage is one call for the rows of all windows, and
-`Segments` says which rows belong to which. A window that the compiled solver gives up on is left to the general path of
-`model.py`, with which the tests compare this one.
+A small fit spends most of its time on the overhead of NumPy's calls. Here each stage is one call for the rows of all
+windows, and `Segments` says which rows belong to which. A window that the compiled solver gives up on is left to the
+general path of `model.py`, with which the tests compare this one.
 """
 
 from __future__ import annotations
@@ -31,9 +31,10 @@ from sketchfit._regression.solvers.constant import best_constants
 
 
 def fit_exact(models: Sequence[Model], readings: Sequence[Reading], options: FitOptions) -> list[Model | None]:
-    """Fits windows that have the same features, and fills in their `unfitted` models.
+    """Fits windows that have the same features, and adds the results to their `models`, which lack coefficients.
 
-    Each reading must hold all of its window's rows. The result is None for a window on which the solver gave up.
+    A reading is what was read out of a window's sketch, and here it must hold all of the window's rows. The result is
+    None for a window on which the solver gave up.
     """
     loss, shape = loss_of(options), readings[0].shape
     assert isinstance(loss, SmoothLoss)
@@ -46,7 +47,7 @@ def fit_exact(models: Sequence[Model], readings: Sequence[Reading], options: Fit
     (variances, roots), scales = _variances(fits, problem, segments, loss, options), 1 / totals[:, None]
     if loss.has_scale and not options.robust_errors:
         scales *= dispersions[:, :1]
-    elif loss.is_quadratic and options.robust_errors:  # HC1
+    elif loss.is_quadratic and options.robust_errors:  # the small-sample correction n / (n - k), known as HC1
         rows = np.array([[reading.rows] for reading in readings])
         scales *= np.where(rows > variances.shape[1], rows / (rows - variances.shape[1]), np.nan)
     scored = fits.linear, problem.targets, shares, segments
@@ -83,7 +84,7 @@ def fit_exact(models: Sequence[Model], readings: Sequence[Reading], options: Fit
 
 
 def _dispersions(fits: Fits, problem: Problem, segments: Segments, loss: SmoothLoss, options: FitOptions) -> Floats:
-    """Each window's Pearson dispersion, as a row with the fields of `Dispersion`."""
+    """A row for each window: its Pearson dispersion, that figure's sketch error (0), and its deviation by chance."""
     found, weights = np.tile(Dispersion(), (len(segments), 1)), problem.weights
     if loss.has_linked_target or (loss.has_scale and not options.robust_errors):
         freedom = (1.0 * segments.lengths if loss.has_trials else segments.sums(weights)) - len(fits.columns)
@@ -99,9 +100,10 @@ def _dispersions(fits: Fits, problem: Problem, segments: Segments, loss: SmoothL
 def _variances(
     fits: Fits, problem: Problem, segments: Segments, loss: SmoothLoss, options: FitOptions
 ) -> tuple[Floats, Floats]:
-    """The diagonal of each window's covariance H⁻¹ M H⁻¹, and a root R of it, for which it is RᵀR.
+    """The diagonal of each window's covariance H⁻¹ M H⁻¹, and a matrix R for which that covariance is RᵀR.
 
-    `inference/sandwich.py` defines the Hessian H and the middle matrix M.
+    For robust errors, H is the Hessian and M is the covariance of the rows' gradients. Otherwise both are the Fisher
+    information. The caller still has to divide by the window's weight.
     """
     shares = segments.shares(problem.weights)
     if not options.robust_errors:
@@ -109,7 +111,7 @@ def _variances(
         return variances_of(fits, information, information)
     slopes, curvatures = loss.derivatives(fits.linear, problem.targets)
     scores = fits.columns * slopes
-    if options.l2:  # a penalty keeps the mean score from 0
+    if options.l2:  # with a penalty, the rows' gradients do not average 0 at the fit, so they are centred
         scores -= segments.per_row(segments.sums(scores * shares))
     hessians = grams(fits.columns, shares * curvatures, segments)
     return variances_of(fits, hessians, grams(scores, shares * problem.weights, segments))

@@ -1,7 +1,7 @@
 """Cholesky factorisation in double-double arithmetic, which keeps 32 digits as the sum of two floats (Dekker, 1971).
 
-Sums of products of columns square the condition number of their rows. With 16 digits, a collinear column could not be
-told from a nearly collinear one, and a close fit would lose its residuals.
+The matrix to factor is XᵀX, whose condition number is the square of that of the data X. With 16 digits, a collinear
+column could not be told from a nearly collinear one, and a close fit would lose its residuals.
 """
 
 from __future__ import annotations

@@ -1,8 +1,11 @@
 """Evaluates a pilot (an earlier model) at eight rows at a time, with vector instructions.
 
-`terms` is `Pilot.terms`, whose columns from the third on are the coefficients and then the axes. `tile` is a block of
-centred and scaled rows, transposed. Every sum stays in a register, and is taken from left to right with no fused
-multiply-add, so that all machines get the same bits. For each row:
+It computes each row's prediction and its size, which is the length of its projection on the pilot's axes and is about
+the standard error of that prediction.
+
+`terms` has a row for the intercept and for each feature, whose columns from the third on are the coefficient and then
+the axes. `tile` is a block of centred and scaled rows, transposed. Every sum stays in a register, and is taken from
+left to right with no fused multiply-add, so that all machines get the same bits. For each row:
 
     along[factor] = sum(terms[column, 2 + factor] * tile[column, row] for column in range(len(terms)))
     prediction, squared_size = along[0], sum(each * each for each in along[1:])
@@ -31,11 +34,13 @@ def project(_: Any, terms: Any, tile: Any, predictions: Any, squared_sizes: Any,
     """
 
     def build(context: Any, code: Any, signature: Any, arguments: Any) -> None:
+        """Emits the LLVM instructions, which Numba inlines at each call. `code` is the IR builder."""
         terms, tile, *outputs = (
             context.make_array(signature.args[at])(context, code, arguments[at]) for at in range(4)
         )
 
         def lanes(array: Any, start: Any) -> Any:
+            """A pointer to the array's eight floats from the index `start + first` on, as one vector."""
             return code.bitcast(code.gep(array.data, [code.add(start, arguments[4])]), _FLOATS.as_pointer())
 
         totals = [cgutils.alloca_once_value(code, _FLOATS(None)) for _ in range(1 + AXES)]

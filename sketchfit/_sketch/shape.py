@@ -1,5 +1,8 @@
 """A sketch's shape: the columns, size and seed that two sketches must share in order to be added.
 
+A large sketch holds buckets, each of which is the sum of the rows that a hash has sent to it. The buckets are arranged
+in levels, and each level gets fewer rows than the one before.
+
 ## The size of a sketch
 
 A sketch has several [levels of buckets](docs/explanation/method.md#reading-rows-back-from-a-large-window), in one
@@ -46,11 +49,11 @@ MAX_LEVEL_RATIO = 2**16
 MAX_FEATURES = 4000
 MAX_CLUSTERED_FEATURES = 500
 
-_STORED_IF_SET = "cluster_field", "absorb", "robust_errors"  # left out of `settings` otherwise
+_STORED_IF_SET = "cluster_field", "absorb", "robust_errors"  # `settings` leaves these out if they are empty or False
 
 
 def default_buckets(features: int, logistic: bool) -> int:
-    """The default number of buckets per level. It grows with the number of features, as the sketch error does.
+    """The default number of buckets per level. More features need more buckets for an equally precise fit.
 
     Logistic loss has a table of buckets for each of its two classes, so each gets half.
     """

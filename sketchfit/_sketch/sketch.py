@@ -1,19 +1,24 @@
 """The sketch: a linear map from a window's rows to a few thousand exact sums.
 
-A row belongs to one level h, with probability (b - 1) / b^(h + 1), and is added to s of that level's N buckets. The
-choices are hashes of its id, and the sums are integers, so sketches of one shape form a commutative group: any order
-and any split of the same changes gives the same bits, and a deleted row leaves nothing behind.
+A bucket is a sum of rows, and the buckets are arranged in levels. A row belongs to one level h, with probability
+(b - 1) / b^(h + 1), and is added to s of that level's N buckets. The choices are hashes of its id, and the sums are
+integers, so sketches of one shape (columns, size and seed) form a commutative group: any order and any split of the
+same changes gives the same bits, and a deleted row leaves nothing behind.
 
 A small sketch stores its changes one by one instead, as "loose" rows. A large one also keeps moments (the sums of the
-products of every two columns) and sums by group. A pilot is an earlier model of similar rows. A guide is the extra sums
-and sample that the sketch keeps for one pilot, from which a large window is fitted more precisely.
+products of every two columns) and sums by group, such as by cluster. A pilot is an earlier model of similar rows. A
+guide is the extra sums and sample that the sketch keeps for one pilot, from which a large window is fitted more
+precisely.
 
 In Munteanu, Omlor and Woodruff, "Almost Linear Constant-Factor Sketching for l1 and Logistic Regression" (2023),
-the symbols on the left are these fields, and the levels on the right are these sums (h_m is the deepest level):
+the symbols and levels correspond to ours as follows (h_m is the paper's deepest level):
 
-    N   Shape.buckets        level 0    the sum of all levels
-    s   Shape.copies         level h    the sum of level h and the deeper ones
-    b   Shape.level_ratio    level h_m  the rows that `peel` reads back
+    N           Shape.buckets
+    s           Shape.copies
+    b           Shape.level_ratio
+    level 0     the sum of all of our levels
+    level h     the sum of our level h and the deeper ones
+    level h_m   the single rows that `peel` reads back from the buckets
 """
 
 from __future__ import annotations
@@ -351,7 +356,7 @@ def _check(rows: Rows, shape: Shape) -> None:
 
 
 def warm_up() -> None:
-    """Compiles every kernel, or loads it from the cache."""
+    """Compiles every Numba kernel of the sketch, or loads it from Numba's cache."""
     sketch = Sketch(Shape(["x"], logistic=False, robust_errors=True))
     sketch.apply(rows := Rows(hash_ids(["a"]), np.ones(1, np.int8), np.ones((1, 1)), np.ones(1)))
     sketch.buckets()

@@ -1,7 +1,9 @@
 """The update kernel: adds rows to their buckets, in loops that vectorise across a tile (a small block) of rows.
 
-A cell is one bucket's 128-bit sums, and a slot is its place in the arrays of a `Slots`. `placement.py` explains how a
-row's level, table and buckets are chosen. `sparse.py` takes the rows that are mostly 0.
+A bucket is a sum of rows. A sketch has a table of buckets for each class, or one for a numeric target, and each table
+has levels that get fewer and fewer rows. A hash of a row's id, its key, chooses its level and `copies` buckets there
+(see `placement.py`). A cell is one bucket's 128-bit sums, and a slot is its place in the arrays of a `Slots`.
+`sparse.py` takes the rows that are mostly 0.
 """
 
 from __future__ import annotations
@@ -34,7 +36,7 @@ def add_rows(slots: Slots, rows: Rows, direction: int = 1, levels: NDArray[np.in
     """
     shape, count = slots.shape, len(rows)
     layout, tables = layout_of(shape), rows.targets if shape.logistic else np.zeros(count)
-    if levels is not None:  # the kernel then puts every row on level 0, and the real level is folded into the table
+    if levels is not None:  # the kernel then uses level 0 throughout, and the table's number carries the real level
         layout, tables = layout._replace(limits=np.zeros_like(layout.limits)), levels * shape.tables + tables
     listed = ([] if shape.logistic else [rows.targets]) + ([rows.weights] if shape.weighted else [])
     others = read_only(np.array(listed, np.float64).reshape(len(listed), count), np.float64)
@@ -91,7 +93,7 @@ def _add_rows(
         _gather(features, others, by_column, first, size, values)
         for i in range(size):
             for copy in range(copies):
-                prefetch_cell(cells, places[copy, i])  # they arrive while the rows are converted
+                prefetch_cell(cells, places[copy, i])  # the cells reach the cache while the rows are converted
         if not convert_tile(values, signs[first:], keys, size, direction, layout.multipliers, tile, lowers, uppers):
             return first, used, False
         for i in range(size):
@@ -155,7 +157,7 @@ def _transpose(columns: Floats, first: int, size: int, values: Floats) -> None:
     """Copies `size` rows from `first` on, out of an array of shape (columns, rows), into the rows of `values`."""
     for column in range(len(columns)):
         source = columns[column, first:]
-        for ahead in range(2 * TILE, 3 * TILE, LANES):  # the processor does not follow so many streams by itself
+        for ahead in range(2 * TILE, 3 * TILE, LANES):  # the processor cannot prefetch so many columns by itself
             prefetch(source, ahead)
         for i in range(size):
             values[i, column] = source[i]

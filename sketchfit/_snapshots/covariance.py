@@ -49,7 +49,10 @@ class StoredCovariance(NamedTuple):
 
 
 def covariances_of(document: Document, origin: str) -> tuple[StoredCovariance, StoredCovariance]:
-    """The statistical and the sketch covariance of a snapshot that has a model. Errors name the `origin`."""
+    """The two covariances of a snapshot's model: that of its standard errors, and that of its errors from sketching.
+
+    `origin` is how error messages name the snapshot.
+    """
     parameters = parameters_of(document).values()
     if len(parameters) > 1 + MOST_IN_COVARIANCE:
         raise InputError(

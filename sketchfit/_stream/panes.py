@@ -43,7 +43,7 @@ class PaneTable(Table[PaneEntry]):
 
     def add(self, key: Key, part: Part) -> None:
         (start, end, deadline), early_every = self._times_of(key[1]), self.settings.windows.early
-        if part.marks & MOVES_OUT:
+        if part.marks & MOVES_OUT:  # an empty part, which says that the pane is kept in state of its own from now on
             self._hand_on(key, self.entry(key), ON_ROUTINE)
             self.entries[key] = PaneEntry()
             return
@@ -65,10 +65,14 @@ class PaneTable(Table[PaneEntry]):
         entry.early_at, entry.patience = early, min(deadline, early or deadline)
 
     def chooser(self, key: Key) -> Chooser:
+        """The function that picks a pane's pilots: earlier models that make its windows' fits more precise."""
         return self.settings.chooser(key[0], self.settings.windows.starts_around(key[1]))
 
     def erase(self, key: Key) -> None:
-        """Outputs the pile, so that its deletes cancel the rows that were output earlier."""
+        """Does this stage's share of `--erase_within`, which removes deleted rows from the stream's stored state.
+
+        A row that the pile deletes may already be in the next stage, so the pile is sent there now to cancel it.
+        """
         self._hand_on(key, self.entry(key), ON_ROUTINE)
 
     def on_pane_end(self, key: Key, entry: PaneEntry, _: int) -> None:
@@ -97,7 +101,8 @@ class PaneTable(Table[PaneEntry]):
     def _times_of(self) -> Any:
         """A cached function from a pane's start to its start, its end, and the time to stop waiting for it.
 
-        The last of these depends on the clock, but a table lives only for one batch.
+        The last of these depends on the clock. Caching it is safe, because this object is made anew from the stored
+        entries and piles for each batch.
         """
         settings = self.settings
         return cache(lambda start: (start, end := settings.windows.pane_end(start), settings.patience(start, end)))

@@ -21,7 +21,7 @@ from sketchfit._sketch.sketch import Sketch
 from sketchfit._snapshots.all_keys import stored_prior
 from sketchfit._snapshots.store import SnapshotStore
 
-_REMEMBERED = 16  # how many priors are kept. An older one is read from the snapshot of its window's keys together
+_REMEMBERED = 16  # how many priors are kept. An older one is read back from its window's snapshot of all keys
 
 
 @dataclass
@@ -43,12 +43,12 @@ class StreamPriors:
         return msgspec.msgpack.encode(self, enc_hook=lambda array: (array.shape, array.astype("<f8").tobytes()))
 
     def at_close(self, window: Window, sketches: Mapping[str, Sketch]) -> Prior | None:
-        """The prior of a window that has just become final, from all of its keys, as a run on files learns it."""
+        """Learns the prior of a window that has just become final from all of its keys, as a run on files would."""
         options = FitOptions(**self.options)
         return self._keep(window, self.learner.next_prior(window, evidence_of([*sketches.items()], options), options))
 
     def meanwhile(self, window: Window, sketches: Mapping[str, Sketch], store: SnapshotStore) -> Prior | None:
-        """The prior for the keys of an open or amended window that have just changed, whose sketches are given.
+        """The prior for an open or amended window. `sketches` are those of its keys that have just changed.
 
         It is the window's own prior, or else the latest earlier one. A new one is learnt if there is none, or if the
         sketches have more than half as many keys and rows as that prior was learnt from.
@@ -75,4 +75,5 @@ class StreamPriors:
 
 
 def _to_array(_: Any, stored: tuple[list[int], bytes]) -> Any:
+    """Decodes a NumPy array from the shape and bytes that `StreamPriors.encode` wrote."""
     return np.frombuffer(stored[1], "<f8").reshape(stored[0])

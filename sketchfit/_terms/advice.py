@@ -33,7 +33,7 @@ def about_spelling(text: str, factors: Sequence[TermFactor], parser: TermParser)
             yield f"{node.text!r} compares {left} with the text {right!r}: {cure}"
     if comparisons or any(map(computed_in, factors)):
         return
-    ours = reduce(lambda left, right: Node("*", text, (left, right)), trees)
+    as_read = reduce(lambda left, right: Node("*", text, (left, right)), trees)
     if any(isinstance(each, Category | Knotted) or each.doubts for each in factors):
         return  # a product of several columns cannot be compared, so it has no other meaning
     try:
@@ -41,9 +41,9 @@ def about_spelling(text: str, factors: Sequence[TermFactor], parser: TermParser)
     except TermError:  # as for `a>0*b>0`
         usual = None
     if usual is None and len(trees) > 1 and any(tree.kind in COMPARISONS for tree in trees):
-        yield f"{text!r} is read as {ours.spelling}: write that"
-    elif usual not in (None, ours.spelling) and _has_two_operators(ours):
-        yield f"{text!r} is read as {ours.spelling}: write that, or {usual} for the other meaning"
+        yield f"{text!r} is read as {as_read.spelling}: write that"
+    elif usual not in (None, as_read.spelling) and _has_two_operators(as_read):
+        yield f"{text!r} is read as {as_read.spelling}: write that, or {usual} for the other meaning"
 
 
 def about_products(terms: Sequence[Term]) -> Iterator[str]:
@@ -52,7 +52,7 @@ def about_products(terms: Sequence[Term]) -> Iterator[str]:
     The category's first level, the baseline, has no column, so without that term it gets no slope.
     """
     known = {_product_key([each.text for each in term.factors]) for term in terms}
-    for term in terms:  # a spline's first column is its argument
+    for term in terms:  # `spline(x)` counts as the term `x`, because its first column is `x` itself
         known.add(_product_key([each.inner.text if isinstance(each, Spline) else each.text for each in term.factors]))
     for term in terms:
         for factor in term.factors if len(term.factors) > 1 else ():
@@ -65,7 +65,10 @@ def about_products(terms: Sequence[Term]) -> Iterator[str]:
 
 
 def about_names(factors: Sequence[TermFactor], missing: str) -> Iterator[str]:
-    """Warns of texts that look like terms but are read as field names. A missing field could silently be read as 0."""
+    """Warns of texts that look like terms but cannot be parsed, and so are read as field names.
+
+    A factor's `doubts` say why. `missing` is the value of `--missing`, under which such a field may silently be 0.
+    """
     doubts = list(dict.fromkeys(doubt for factor in factors for doubt in factor.doubts.values()))
     for doubt in (doubt for doubt in doubts if doubt.is_certain):
         yield f"{doubt.reason}. A row is rejected unless it has a field with exactly that name"
@@ -84,7 +87,7 @@ def about_floats(factors: Sequence[TermFactor], reading: TermReading) -> Iterato
 def compared_after_arithmetic(factors: Sequence[TermFactor]) -> list[str]:
     """The fields that go through arithmetic before a comparison, as `x` does in `x*10>3`.
 
-    A 32-bit float's 0.3 is not corrected to 0.3 there, so the comparison can come out wrong.
+    A 32-bit float holds 0.3 as 0.30000001. A direct comparison allows for that, but one after arithmetic does not.
     """
     parts = [each for factor in factors for each in factor.walk()]
     compared = [each for each in parts if isinstance(each, Bins) or _is_comparison(each)]
@@ -101,7 +104,7 @@ def _is_comparison(part: TermFactor) -> bool:
 
 
 def _tree(factor: TermFactor, parser: TermParser) -> Node:
-    """The syntax tree of a factor, as the parser has read it."""
+    """The syntax tree of a factor, as the parser has read it: by release 0.3's grammar, unless it has arithmetic."""
     if isinstance(factor, Knotted):
         return replace(number_of_0_3(factor.text), parts=(_tree(factor.inner, parser),))
     return parser.tree(factor.text) if computed_in(factor) else number_of_0_3(factor.text)

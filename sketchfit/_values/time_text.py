@@ -54,7 +54,7 @@ def _start_of(year: int) -> int:
 
 # The accepted times. They exclude sentinels such as 0001-01-01 and 9999-12-31, and leave room for a window's bounds.
 EARLIEST, LATEST = _start_of(1000), _start_of(9000)
-# These years span less than a factor of 1000, so a number fits them in one unit at most.
+# The times by which a number's unit is guessed. They span less than a factor of 1000, so at most one unit can fit.
 PLAUSIBLE = _start_of(1980), _start_of(2100)
 # Day numbers below 61 are refused, because Excel counts a 29 February 1900 that never was.
 _EXCEL_EPOCH, _EXCEL_DAYS = dt.datetime(1899, 12, 30), (61, 2_900_000)
@@ -70,7 +70,7 @@ _DECIMAL_COMMA = re.compile(r"[0-9]{4,},[0-9]+")
 class TimeParser:
     """Parses times with a given unit, format and time zone.
 
-    Each value is read on its own. Its neighbours are never used as evidence, because they change with the batching.
+    Each value is read on its own. Guessing its form from other values would make the result depend on the batching.
     """
 
     unit: str = "auto"
@@ -154,7 +154,7 @@ class TimeParser:
     def _localised(self, moment: dt.date, zone: str | None = None) -> int:
         """Converts a date or a time to microseconds, in `zone` or else in the parser's own zone.
 
-        A day whose midnight the clocks skip starts when they change, as a window does.
+        If daylight saving skips a date's midnight, the date starts when the clocks change, as a daily window does.
         """
         if not isinstance(moment, dt.datetime):
             own = None if zone else zone_named(self.date_timezone or self.timezone)

@@ -32,7 +32,10 @@ Address = KafkaAddress | PubSubAddress
 
 
 def parse_address(text: str, pubsub_kind: str = "subscriptions") -> Address | None:
-    """The address of a topic or a subscription, or None for anything else, such as a file's path."""
+    """Parses a kafka:// or pubsub:// address. Returns None for any other text, such as a file's path.
+
+    `pubsub_kind` is what a Pub/Sub address must name: `subscriptions` or `topics`.
+    """
     scheme, separator, rest = text.partition("://")
     if separator and scheme == "kafka":
         if "@" in rest:

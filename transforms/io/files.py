@@ -1,6 +1,7 @@
 """Reads files in splits (stretches of a file), which the workers share.
 
-A run with `--precise` or `--passes` reads the files several times, and each time is a pass.
+A run with `--precise` or `--passes` reads the files several times, to fit large windows more precisely, and each time
+is a pass. With `--upsert`, an event replaces the earlier row of its id, so the files must be read in order.
 """
 
 from __future__ import annotations
@@ -40,14 +41,16 @@ class Survey:
 
     splits: Splits
     scratch: str | None
+    """The local folder for the rows of `--upsert`, as in `ReadFiles`."""
     versions: dict[File, tuple[int, float] | None]
     """Each file's size and time of last change, or None if it is gone."""
     keys: set[str | None]
     earliest: float = math.inf
     latest: float = -math.inf
-    """The latest event time in the splits, as `earliest` is the earliest."""
+    """The event times in the splits range from `earliest` to `latest`."""
 
     def note(self, batch: EventBatch) -> None:
+        """Adds a batch's keys and event times to the survey."""
         if len(batch):
             self.keys.update([None] if batch.key_codes is None else batch.keys)
             self.earliest = min(self.earliest, 0 if batch.times is None else int(batch.times.min()))
@@ -93,7 +96,7 @@ def read_again(spec: EventSpec, survey: Survey, again: NextPass) -> Iterator[Eve
     for file, version in survey.versions.items():
         if file.version() != version:
             raise InputError(f"{file.path} {CHANGED}")
-    # An event can be the duplicate of one in any split.
+    # If duplicates are dropped, no split can be skipped, because an event may duplicate one in any other split.
     if spec.deduplicates or any(again.between(key, survey.earliest, survey.latest) for key in survey.keys):
         for decoded in _read(survey.splits, spec, survey.scratch):
             metrics.READ_AGAIN.inc(decoded.batch.event_count)
@@ -111,11 +114,14 @@ def _tally(splits: Any, spec: EventSpec, scratch: str | None) -> Any:
 
 
 def _check(tallies: list[Any], share: float) -> bool:
+    """Raises an error if more than this share of the events was rejected. The real read waits for its result."""
     Tally.total(tallies).require_within(share, "No snapshot was written")
     return True
 
 
 class _ReadSplits(beam.DoFn):
+    """Reads splits into batches, saves their rejected events, and with `surveys` also outputs their `Survey`."""
+
     def __init__(self, spec: EventSpec, output: str, surveys: bool, scratch: str | None, share: float | None) -> None:
         self._spec, self._rejected, self._surveys, self._scratch = spec, RejectedEvents(output), surveys, scratch
         self._share = share

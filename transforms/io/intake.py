@@ -1,6 +1,7 @@
 """What every stream source does with messages: decode them, advance the watermark, and reject bad and late events.
 
-A partition's front is its latest event time, from which its watermark follows.
+A partition's front is its latest event time, from which its watermark follows. `--history` names files with the rows
+from before the topic's first message. A replay reads rejected events again.
 """
 
 from __future__ import annotations
@@ -58,8 +59,8 @@ class Intake:
         """The sources that have had a rejection since this was last cleared."""
         self._spec, self._share = spec, RecentShare(settings.max_rejected_share)
         self._opening, self._started, self.has_history = True, False, False
-        # Only a new local stream stops for bad labels. A cluster would just start the reader again, and a stream that
-        # has been running must outlast a stretch of bad events.
+        # Only a new stream on one machine stops if many of its first labels are invalid. A cluster would just start the
+        # reader again, and a stream that has been running must outlast a stretch of bad events.
         self._labels = FirstLabels(spec, settings.max_rejected_share) if settings.local and not fronts else None
 
     def take(self, messages: Messages, sequence: int, watermark: int | None = None) -> EventBatch:
@@ -80,7 +81,8 @@ class Intake:
         # An update counts as one event for the watermark, with the later of its two times.
         own = np.where(times == NO_TIME, BEGINNING, times) if self._spec.upsert else times
         latest = np.maximum.reduceat(own, np.flatnonzero(firsts)) if len(times) else times
-        # `met` is the watermark that each event meets, and `if_never_idle` is what that would be without idle time.
+        # `met` is the watermark when each event arrives. `if_never_idle` is an upper bound on what that would have
+        # been, had the watermark not been moved on while the partition was idle.
         met, if_never_idle, timed = *np.full((2, len(latest)), BEGINNING), latest > BEGINNING
         if_never_idle[timed] = self.watermark.without_silence(messages.source, latest[timed])
         met[timed] = self.watermark.observe(messages.source, latest[timed], now())
@@ -120,7 +122,7 @@ class Intake:
         return self._screen.counted(replace(batch, rejected=[*batch.rejected, *count_rejected(earlier, -1)]), reached)
 
     def reminder(self, places: Sequence[Place]) -> EventBatch:
-        """A batch that changes no rows, but makes the snapshots of these keys and times be written again."""
+        """A batch without rows that has the snapshots of these keys and times written again, to warn of lost events."""
         nothing = decode_records([], self._spec).batch
         return replace(
             nothing, times=np.zeros(0, np.int64), origin=None, rejected=[RejectedCount(at, "gap", 0) for at in places]
@@ -129,7 +131,8 @@ class Intake:
     def paced(self, batches: list[EventBatch], behind: bool, at_end: bool) -> list[EventBatch]:
         """Drops the empty batches of one poll, and marks the others with the reader's progress.
 
-        `behind` says that much more input is waiting. Batches are marked `opening` until the reader is first `at_end`.
+        Later steps use the marks to time their snapshots. `behind` says that much more input is waiting. Batches are
+        marked `opening` until the reader first reaches the end of its input (`at_end`).
         """
         paced = [replace(batch, behind=behind, opening=self._opening) for batch in batches if not batch.is_empty]
         self._started |= bool(batches)

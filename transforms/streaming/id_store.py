@@ -1,4 +1,4 @@
-"""Stores event ids in a step's state, as sorted arrays called runs.
+"""Stores event ids in a Beam step's state, so that duplicates can be recognised. A run is a sorted array of ids.
 
 A batch appends a small run. Small runs are merged until they are large enough to seal, which moves them to state that
 is rewritten only when ids are forgotten. On a cluster, reading state is a slow call to the runner, so a worker caches
@@ -24,7 +24,7 @@ from transforms.windowing.duplicates import Ids, merge_runs
 Run = tuple[int, Ids]
 """The watermark at which some ids may be forgotten, and those ids in sorted order."""
 
-_MOST_UNMERGED = 16  # small runs, beyond one for each expiry
+_MOST_UNMERGED = 16  # small runs are merged once they outnumber their distinct expiry times by more than this
 _WORTH_SEALING = 2**16  # ids
 _MOST_REMEMBERED = 2**26  # ids, in a worker's memory
 
@@ -97,6 +97,7 @@ class IdStore:
             self._remember()
 
     def _remember(self) -> None:
+        """On a cluster, caches the sealed runs, and evicts the least recently used ones if the cache is too large."""
         if self._sealed and not self._local:
             with _LOCK:
                 _REMEMBERED[self._token] = self._sealed

@@ -148,7 +148,7 @@ class _AwaitPriors(beam.DoFn):
         return self._release_others(state)
 
     def _release_others(self, state: Any) -> Iterator[WindowSketch]:
-        """Releases the waiting sketches of open and amended windows, each with the best prior that is known so far."""
+        """Releases the waiting sketches of open and amended windows, each with its window's prior as it stands."""
         due, progress = [*map(_decoded, state.others.read())], _progress_in(state)
         state.others.clear()
         state.progress.write(msgspec.msgpack.encode(msgspec.structs.replace(progress, has_others=False)))

@@ -1,4 +1,4 @@
-"""Cuts large values into pieces for a shuffle or for state. Dataflow takes 80 MB a value, and a sketch can be more.
+"""Cuts large values into pieces for a shuffle or for state. Dataflow limits a value to 80 MB, and a sketch can be more.
 
 A part is some of the events of one pane (a slice of event time), as rows or as a sketch.
 """
@@ -37,7 +37,11 @@ def cut(part: Part) -> Iterator[Part]:
 
 
 def named_pieces(part: Part) -> Iterator[tuple[str, Part]]:
-    """Cuts a part into named pieces. All of a pane's pieces with one name add up to a piece that is still small."""
+    """Cuts a part into pieces, each with a name by which a shuffle may group it.
+
+    Pieces of sketches share a name if they cover the same range of sums, so adding them up gives no larger a piece.
+    Other pieces get random names.
+    """
     data = part.data
     assert not isinstance(data, bytes)
     if isinstance(data, Sketch):

@@ -87,7 +87,7 @@ def run(args: argparse.Namespace) -> None:
             name: values for name, values in columns.items() if {*values} != {None} and not name.startswith(hidden)
         }
         print(aligned(shown, left=_ABOUT[:3]))
-    if said := verdict(found, some):
+    if said := verdict(found, some):  # whether the keys' own models predicted better than one model of all keys
         print(f"\n{said}") if args.format == "table" else print(said, file=sys.stderr)
 
 
@@ -110,7 +110,7 @@ def _by_window(folder: str, by_key: ByKey, of_all_keys: ModelsByTime) -> list[di
 
 
 def _by_slide(folder: str, by_key: ByKey, of_all_keys: ModelsByTime) -> list[dict[str, Any]]:
-    """The evaluation of each key's slides, for `--next_slide`."""
+    """The evaluation of each key's slides, for `--next_slide`. A slide is the newest step of a sliding window."""
     windows = sliding_windows_of(folder)
     return [
         {"key": key, **slide.to_dict(), **evaluation}

@@ -71,7 +71,7 @@ class _Outcome:
     not_reached: int = 0
     """Events from after the stream's last checkpoint, which it will read again itself."""
     of_history: int = 0
-    """Rows of the files of `--history`, which are not replayed."""
+    """Rows from the files that a stream read before its topic (`--history`), which are not replayed."""
 
 
 def run(args: argparse.Namespace) -> None:

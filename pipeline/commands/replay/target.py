@@ -1,6 +1,7 @@
-"""A run as its output folder records it, and the interface through which a replay hands it events.
+"""Describes an earlier run from its output folder, and defines the interface through which a replay hands it events.
 
-A replay stages its files: it writes them aside, and then moves all of them into place or none.
+A replay reads the run's rejected events again, and adds those that are now valid. It stages its files: it writes them
+aside, and then moves all of them into place or none.
 """
 
 from __future__ import annotations
@@ -32,7 +33,7 @@ class StoredRun:
     record: RunRecord
     spec: EventSpec
     store: SnapshotStore
-    """The run's snapshots. The store saves sketches and Avro if the run did."""
+    """The run's snapshots. When it writes one, it also saves the sketch and `model.avro` if the run did."""
 
     @staticmethod
     def of(files: Folder) -> StoredRun:
@@ -63,7 +64,7 @@ class Target(ABC):
         return True
 
     def can_take(self, batch: EventBatch, name: str) -> NDArray[np.bool_]:
-        """Marks the rows that the run can take, among those from the file of this name."""
+        """Marks the rows of a batch that can still be added to their windows. `name` is their file of rejections."""
         return np.ones(len(batch), np.bool_)
 
     @abstractmethod
@@ -75,7 +76,7 @@ class Target(ABC):
 
     @abstractmethod
     def commit(self, staging: Staging, deletions: Sequence[str]) -> None:
-        """Applies its own changes, the staged files and the `deletions`, all or none."""
+        """Applies the events that were taken, moves the staged files in and deletes the `deletions`, all or none."""
 
     def close(self) -> None:  # noqa: B027 - most have nothing to close
         pass

@@ -3,8 +3,8 @@
 Ids are hashes, so a B-tree such as SQLite's would write a whole page for each event, and take only 30,000 events a
 second. This is a log-structured merge tree instead. Each file is a run: versions that are sorted by id, written once
 and never changed. So a checkpoint only has to list the files. The list has each file's checksum, which is checked when
-the file is opened and before it is merged. A file holds the records, then their ids again for searching, then the keys,
-and then a trailer.
+the file is opened and before it is merged. A file holds a record of fixed length for each version, then their ids again
+for searching, then the texts of the models' keys that the records refer to by number, and then a trailer.
 """
 
 from __future__ import annotations
@@ -46,7 +46,7 @@ class RunFile:
     """One sorted run of versions in a file, which is never changed."""
 
     def __init__(self, path: Path, checksum: int | None = None, is_new: bool = False) -> None:
-        """Opens a file. Its `checksum` is None if the checkpoint is too old to list one."""
+        """Opens a file, and verifies it unless it `is_new`. `checksum` is None if an older release did not list one."""
         self.path, self._file = path, path.open("rb", buffering=0)
         weakref.finalize(self, self._file.close)
         self.checksum = self._found_checksum() if checksum is None else checksum
@@ -136,7 +136,7 @@ class RunFile:
 
 
 def name_and_checksum(listed: str) -> tuple[str, int | None]:
-    """Parses a file's entry in a checkpoint. An old checkpoint has no checksum."""
+    """Parses a file's entry in a checkpoint. An older release's entry has no checksum."""
     name, _, checksum = listed.partition(":")
     return name, int(checksum) if checksum else None
 
@@ -144,8 +144,8 @@ def name_and_checksum(listed: str) -> tuple[str, int | None]:
 class DiskStore:
     """Keeps each id's last row in sorted files.
 
-    A `durable` store keeps the files that it has merged until `release`, because the last checkpoint names them. Any
-    other store deletes each file as soon as it is open, so it can share its folder, and even kill -9 leaves nothing.
+    After a merge, a `durable` store keeps the old files until `release`, because the last checkpoint names them. Any
+    other store unlinks each file once it has opened it, so it can share its folder, and even kill -9 leaves nothing.
     """
 
     def __init__(self, folder: Path, names: Iterable[str] = (), durable: bool = False, shares: int = 1) -> None:

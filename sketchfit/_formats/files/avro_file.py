@@ -33,10 +33,11 @@ class AvroFile:
     """The compression of the file as a whole, such as `gzip`. Avro's own codec for blocks is separate."""
     schema: str
     spec: EventSpec
-    names = None
+    names = None  # the columns are found from the records
 
     @classmethod
     def detect(cls, file: File, codec: str | None, spec: EventSpec) -> AvroFile:
+        """Makes the reader of a file, with the schema in its header."""
         with _opened(file, codec) as stream:
             return cls(file, codec, fastavro.block_reader(stream).metadata["avro.schema"], spec)
 
@@ -46,6 +47,7 @@ class AvroFile:
         return json.loads(self.schema)
 
     def ranges(self, split_bytes: int) -> list[FileRange]:
+        """Cuts the file into ranges of about `split_bytes` for the workers. One compressed as a whole is not cut."""
         if self.codec or self.file.size <= split_bytes:
             return [FileRange(self.file.size)]
         ranges: list[FileRange] = []
@@ -60,15 +62,17 @@ class AvroFile:
         return ranges
 
     def records(self, rows: int) -> Iterator[list[Any]]:
+        """Yields all of the file's records, up to `rows` at a time."""
         return (origin.records for origin, _ in self.blocks(FileRange(self.file.size), rows))
 
     def parse(self, file_range: FileRange, fields: Sequence[str], rows: int) -> Iterator[Parsed]:
+        """Yields the named fields of a range's records as columns, up to `rows` records at a time."""
         for origin, faults in self.blocks(file_range, rows):
             places = origin.rows_before + 1 + np.arange(len(origin.records))
             yield Parsed(from_records(origin.records, fields, faults), origin, places)
 
     def blocks(self, file_range: FileRange, rows: int) -> Iterator[tuple[RecordOrigin, Faults]]:
-        """Yields a range's records in batches of up to `rows`, each with its faults."""
+        """Yields a range's records in batches of up to `rows`, each with its faults (reasons to reject records)."""
         remaining, before = self._records_or_faults(file_range), file_range.before
         while records := list(islice(remaining, min(rows, MOST_RECORDS))):
             faults = Faults()

@@ -45,7 +45,7 @@ def _column(field: pa.Field, mapping: str) -> TableColumn:
 
 
 def _deleted_rows(table: DeltaTable) -> Iterator[tuple[str, bytes]]:
-    """Yields the path of each file that has a deletion vector, as the log spells it, with its deleted rows."""
+    """Yields each file that has a deletion vector: its path as in the Delta log, and a mask of its deleted rows."""
     root = plain_path(unquote(table.table_uri)).rstrip("/")
     for batch in pa.RecordBatchReader.from_stream(table.deletion_vectors()):
         for path, kept in zip(batch["filepath"].to_pylist(), batch["selection_vector"], strict=True):

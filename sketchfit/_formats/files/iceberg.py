@@ -1,7 +1,7 @@
 """Lists the current data files of an Iceberg table, with the `pyiceberg` library.
 
-Columns of the types `geometry`, `geography`, `binary` and `unknown` hold no numbers, but do not keep the other columns
-from being read, provided that `pyiceberg` knows the type.
+A table may have columns of the types `geometry`, `geography`, `binary` and `unknown`, which hold no numbers. Its other
+columns can still be read, provided that `pyiceberg` knows the type.
 """
 
 from __future__ import annotations
@@ -54,7 +54,7 @@ def current_files(source: str) -> Iterator[TableFile]:
 def _open(source: str) -> StaticTable:
     """Opens a table's metadata file.
 
-    `StaticTable.from_metadata` knows only one of the two names that compressed metadata can have.
+    `StaticTable.from_metadata` decompresses a file named `*.gz.metadata.json`, but not one named `*.metadata.json.gz`.
     """
     if not source.endswith(".gz"):
         return StaticTable.from_metadata(source)
@@ -80,13 +80,16 @@ def _old_names(mapped: Any) -> Iterator[tuple[int, Sequence[str]]]:
 
 
 def _deleted_rows(table: StaticTable, tasks: Sequence[Any]) -> dict[str, bytes]:
-    """The deleted rows of each data file. Each delete file is read once, and only one is in memory at a time."""
+    """A compressed mask of each data file's deleted rows, by its path.
+
+    Each of Iceberg's delete files is read once, and only one is in memory at a time.
+    """
     files, deleted = defaultdict(list), dict[str, bytes]()
     for task in tasks:
         for deletes in task.delete_files:
             files[deletes].append(task.file)
     for deletes, affected in files.items():
-        places = arrow_io._read_deletes(table.io, deletes)  # it has no public name
+        places = arrow_io._read_deletes(table.io, deletes)  # pyiceberg has no public function for this
         for file in (file for file in affected if file.file_path in places):
             mask = np.zeros(file.record_count, np.bool_)
             earlier = unpacked(deleted.get(file.file_path, b""))[: len(mask)]

@@ -30,13 +30,14 @@ class JsonFile:
     text: TextFile
     by_line: bool
     """Whether each line is one event. Only such a file can be split among workers."""
-    names = None
+    names = None  # a JSON file does not declare its columns
 
     @classmethod
     def detect(cls, text: TextFile) -> JsonFile:
         """Decides from the start of a file whether it has one event on each line, even if its first line is broken."""
         head = text.head().removeprefix(codecs.BOM_UTF8)
-        head = head[found.start() :].strip() if (found := _OPENING.search(head)) else b""  # past comments and fences
+        # Skip any lines before the JSON, such as comments or a Markdown code fence.
+        head = head[found.start() :].strip() if (found := _OPENING.search(head)) else b""
         first, _, rest = head.partition(b"\n")
         if head.startswith(b"["):
             is_stray_line = rest.lstrip().startswith(b"{") and not _ARRAY_OF_OBJECTS.match(head)
@@ -53,6 +54,7 @@ class JsonFile:
         return self.text.file
 
     def ranges(self, split_bytes: int) -> list[FileRange]:
+        """Cuts the file into ranges of about `split_bytes` for the workers, or leaves it whole unless `by_line`."""
         whole = FileRange(self.file.size)
         return self.text.ranges(whole, last_line_end, split_bytes) if self.by_line else [whole]
 
@@ -61,10 +63,12 @@ class JsonFile:
         return self.text.blocks(file_range, line_ends if self.by_line else value_ends, rows, size)
 
     def records(self, rows: int) -> Iterator[list[Any]]:
+        """Yields all of the file's events as Python values, up to `rows` at a time."""
         for block in self.blocks(FileRange(self.file.size), rows, HEAD_BYTES):
             yield [_record(event) for event in block.events]
 
     def parse(self, file_range: FileRange, fields: Sequence[str], rows: int) -> Iterator[Parsed]:
+        """Yields the named fields of a range's events as columns, up to `rows` events at a time."""
         parser, count = JsonParser(fields), 0
         for block in self.blocks(file_range, rows):
             places = block.lines if self.by_line else np.arange(count, count := count + len(block.lines)) + 1

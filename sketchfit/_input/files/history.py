@@ -1,6 +1,8 @@
 """Plans how a new stream reads the files of `--history`, which hold the rows from before its topic's first message.
 
-The files are read with the topic's options. An envelope is the message in which a tool such as Debezium wraps a change.
+The files are read with the topic's options, which are an `EventSpec`. A plan says how: it has those options with their
+defaults filled in, and the splits (ranges of files) to read. An envelope is the message in which a tool such as
+Debezium wraps a change. An export is a plain dump of a table's rows, without envelopes.
 """
 
 from __future__ import annotations
@@ -22,7 +24,7 @@ class HistoryFiles(msgspec.Struct, frozen=True):
 
     path: str
     time_format: str | None = None
-    """A pattern, a unit or `auto`, if the files write times differently from the topic."""
+    """A `strptime` pattern, a unit such as `ms`, or `auto`, if the files write times differently from the topic."""
     time: int | None = None
     """The time of every row, for a cumulative stream that names no time field."""
     fingerprint: str = ""
@@ -77,7 +79,7 @@ def _plan(path: str, stream: EventSpec, output: str) -> FilePlan:
     try:
         return plan_files(path, spec, exclude=output)
     except InputError:
-        # An event's id and its sequence are about a change and not about its row, so an export need not have them.
+        # `--event_id_field` and `--sequence_field` describe a change and not its row, so an export may lack them.
         if len(fields_in(spec.sequence_field)) > 1 or not (lacking := spec.event_id_field or spec.sequence_field):
             raise
     plan = plan_files(path, replace(spec, event_id_field=None, sequence_field=None), exclude=output)

@@ -1,10 +1,10 @@
-"""Adds totals that depend on a first fit to a sample, whose weights are then calibrated (adjusted) to match them.
+"""Gives a sample of a window's rows more known totals, which its weights are then calibrated (adjusted) to match.
 
-A control is a function of a row whose total is known. The second moments are the exact sums of the products of every
-two columns. Near a fit, a row's term of the gradient is about linear in the row times its prediction. So of all second
-moments, only those along that direction matter.
+A control is a function of a row whose total over the window is known. The controls here depend on a first, rough fit.
+The second moments are the exact sums of the products of every two columns. Near a fit, a row's gradient is about linear
+in row × prediction. So of all second moments, only the combinations that give the total of that product matter.
 
-A heavy row is an extreme row that was estimated from buckets, so its values are noisy.
+A heavy row is an extreme row whose values were estimated from buckets (the sketch's sums of rows), and so are noisy.
 """
 
 from __future__ import annotations
@@ -59,7 +59,8 @@ def with_moments(
 def with_curvature(sample: Sample, roots: Floats, guide: GuidedTable, parameters: Floats, shape: Shape) -> Sample:
     """Adds controls for the gradient's linear change between the pilot (an earlier model) and the fit.
 
-    An outdated pilot is thus still useful. The outer products of the `roots` add up to the Hessian at the pilot.
+    An outdated pilot is thus still useful. `guide` has the sums that the sketch kept for the pilot, among them the
+    Hessian there. `roots` has a vector for each row, whose outer product is that row's part of the Hessian.
     """
     assert guide.curvature is not None
     step = guide.pilot.step_to(parameters)

@@ -2,7 +2,8 @@
 
 A large window is scored on an `Estimate`: weighted rows that stand for all of its rows. Each figure is a smooth
 function of weighted sums, so its error is that of the sum of each row's influence on it. `shares` are the rows' shares
-of their window's weight, and the moments are exact sums of products of columns.
+of their window's weight, and the moments are exact sums of products of columns. The errors here are sketch errors: how
+far a figure is likely to be from its value on all rows. `segments` says which rows belong to which window.
 """
 
 from __future__ import annotations
@@ -93,11 +94,15 @@ class Scored:
 
 
 class _Evaluations:
-    """The figures of each window's model and constant, and the model's calibration."""
+    """The figures of each window's model and of its constant baseline, and the model's calibration.
+
+    The calibration compares the mean prediction with the mean outcome, in each tenth of the rows by prediction.
+    """
 
     def __init__(
         self, problem: Problem, segments: Segments, parameters: Floats, constants: Sequence[float | None], loss: Loss
     ) -> None:
+        # `alone` has the parameters of the constant models: only an intercept, and the coefficient 1 for any offset.
         self._shares, self._constants, alone = segments.shares(problem.weights), constants, np.zeros(parameters.shape)
         alone[:, 0], alone[:, -1] = [constant or 0 for constant in constants], problem.has_offset
         self._parameters, scores = np.array([parameters, alone]), np.empty((2, len(problem)))

@@ -4,8 +4,11 @@ The errors were estimated from samples of the rows ("parts"), and the moments ar
 
 A parameter's variance is tᵀ H⁻¹ M H⁻¹ t, where H is the Hessian, M is the covariance of the rows' gradients, and t
 picks the parameter. Its **direction** is d = H⁻¹ t, and its **echo** is e = H⁻¹ M d. To the first order, the variance
-is a sum over the rows, and so can be estimated as any total can. With the `Terms` of sandwich.py, a row adds noise × (d
-· score)² through M, and takes away twice curvature × (d · row) × (e · row) through H.
+is a sum over the rows, and so can be estimated as any total can.
+
+A row's `Terms` say what it adds to the two matrices: noise × score × scoreᵀ to M, and curvature × row × rowᵀ to H. So
+it adds noise × (d · score)² to the variance through M, and takes away 2 × curvature × (d · row) × (e · row) through H.
+In the code, `along` is d · row, and `unseen` allows for extreme rows that the sample lacks.
 """
 
 from __future__ import annotations
@@ -42,7 +45,7 @@ class Variances:
     def corrected(self, parts: Iterable[SampledRows], covariance: Floats | None) -> tuple[Floats, Floats]:
         """Returns a correction factor for each variance, and the relative uncertainty of each standard error.
 
-        `covariance` is that of the solution's sketch errors.
+        `covariance` is that of the error which sketching has caused in the fitted parameters, if there is any.
         """
         width, count = self.directions.shape
         sums, slopes = np.zeros((7, count)), np.zeros((count, width))
@@ -70,7 +73,7 @@ class Variances:
         of_m, of_h, variance_m, variance_h, both, unseen, bias = sums
         on_m, on_h = np.maximum(1 + of_m, _LEAST_FACTOR), np.maximum(1 + of_h, _LEAST_FACTOR)
         noise = (variance_m + unseen) / on_m**2 + 4 * variance_h / on_h**2 - 4 * both / (on_m * on_h)
-        noise += bias**2 + of_h**4  # what the first order leaves out
+        noise += bias**2 + of_h**4  # the error of the first-order approximation itself
         if covariance is not None:
             noise += np.einsum("jk,jk->j", slopes @ covariance, slopes)
         return on_m / on_h**2, np.sqrt(noise) / 2
@@ -108,26 +111,27 @@ class Variances:
             variance_m = np.maximum(variance_m, _pooled_residual_variance(part, along) * in_m**2)
             unseen += (found.surprise * in_m) ** 2
         both = np.einsum("jn,jn->j", errors_m, errors_h)
-        bias = values[:, 1] @ (part.spread * leverages) / total  # the inverse of a noisy H is too large
+        bias = values[:, 1] @ (part.spread * leverages) / total  # noise in H makes H⁻¹ too large on average
         return np.array([of_m, of_h, variance_m, variance_of(errors_h), both, unseen, bias])
 
 
 def _pooled_residual_variance(part: SampledRows, along: Floats) -> Floats:
     """The relative variance of each direction's M, if its rows could have had any residual that the sample shows.
 
-    A small group may have none of the rare large residuals in the sample. Its own rows then make its M look certain.
+    A parameter may depend on a small group of rows, whose sampled members lack the rare large residuals. Judged by
+    those rows alone, its M would look more certain than it is.
     """
     assert isinstance(part.loss, SmoothLoss)
     shares, mass = part.spread / part.spread.sum(), part.stands_for * part.weights**2
     squares, levers = part.loss.derivatives(part.linear, part.targets)[0] ** 2, along**2
 
     def split(values: Floats, control: Floats) -> tuple[Floats, Floats]:
-        """The variance of the values that a line in the control explains, and the rest."""
+        """Splits the values' variance into the part that a linear fit on `control` explains, and the rest."""
         values, control = (each - (each @ shares)[..., None] for each in (values, control))
         explained = ((values * control) @ shares) ** 2 / (control**2 @ shares + 1e-300)
         return explained, np.maximum(values**2 @ shares - explained, 0)
 
-    # The sums of residual × along, residual² and along² are known exactly. Only what they leave adds noise.
+    # The sums of residual × along, residual² and along² are known exactly, so only what they do not explain is noisy.
     (linear_squares, other_squares), (linear_levers, other_levers) = (
         split(squares, part.residuals),
         split(levers, along),

@@ -3,6 +3,8 @@
 A level here is one value of the `--absorb` fields, such as one user, and its key is a hash of that value. The second
 moments are the sums of the products of every two columns. Least squares on what is left of them has the slopes of a fit
 with an intercept for each level (Frisch, Waugh and Lovell).
+
+A cluster is the rows that share a value of `--cluster_field`, whose errors may be correlated.
 """
 
 from __future__ import annotations
@@ -43,9 +45,9 @@ class AbsorbedLevels:
     within: TableMoments
     """The moments about each level's own means. Its `means` are those of all rows."""
     by_cluster: NDArray[np.object_] | None
-    """Each cluster's part of `within`, as integer sums in units of 1 / (`Grid.unit << EXTRA_BITS`).
+    """Each cluster's part of `within`, as fixed-point integers with `EXTRA_BITS` more bits than the sketch's moments.
 
-    It is None in a small window, and wherever `clusters` is.
+    It is None in a small window, and whenever `clusters` is None.
     """
     orphan_groups: int
     """How many other levels were left out, because rows that they never had were deleted from them."""
@@ -93,6 +95,7 @@ def read_levels(groups: Groups, moments: Moments, shape: Shape, of_clusters: Gro
     if clusters is None or of_clusters is None:
         of_clusters, own_clusters = None, np.zeros(len(kept), np.intp)
     else:
+        # A table with too many clusters has merged (folded) them into fewer groups, which have keys of their own.
         keys = of_clusters.layout.folded(clusters) if of_clusters.is_past_limit else clusters
         own_clusters = of_clusters.keys.searchsorted(keys)
 

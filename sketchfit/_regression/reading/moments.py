@@ -33,6 +33,7 @@ class TableMoments:
 
     @staticmethod
     def of(moments: Moments, table: int) -> TableMoments:
+        """Centres the integer sums of one table. Their last row and column are the products with the constant 1."""
         sums = moments.matrix(table)
         total, firsts = sums[-1, -1], sums[-1, :-1]
         centred = sums[:-1, :-1] * total - np.outer(firsts, firsts)
@@ -50,11 +51,12 @@ class TableMoments:
     def root(self) -> Floats | None:
         """The triangular matrix R with RᵀR = `covariance`, as precise as a QR decomposition of the rows would give it.
 
-        It is None if no rows could have these moments.
+        It is None if no real rows could have these moments, as when rows were deleted that had never been inserted.
         """
         if not self.weight > 0:
             return None
-        bits = 400  # a covariance that is not 0 is far above 2^-300
+        # Each entry is divided to 400 binary places, and split into two floats that together hold about 32 digits.
+        bits = 400  # this is enough, because a covariance that is not 0 is far above 2^-300
         scaled = (self._numerators << bits) // self._denominator
         high = scaled.astype(float)
         low = (scaled - np.frompyfunc(int, 1, 1)(high)).astype(float)

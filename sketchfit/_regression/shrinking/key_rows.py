@@ -1,4 +1,7 @@
-"""Holds the weighted rows of many keys, laid end to end, so that one call gives every key's gradient and curvature."""
+"""Holds the weighted rows of many keys, laid end to end, so that one call gives every key's gradient and curvature.
+
+`--shrink_keys` uses them to fit all keys under a common prior. `linear` is always the rows' linear predictions.
+"""
 
 from __future__ import annotations
 
@@ -36,9 +39,12 @@ class KeyRows:
     counts: Floats
     """How many of the input's rows each key has."""
     is_summary: NDArray[np.bool_] | None = None
-    """Marks the made-up rows that stand for a large key. Their loss is half the squared error."""
+    """Marks the few made-up rows that replace a large key's real ones. Their loss is half the squared error."""
     hidden_pearson: float = 0.0
-    """The squared residuals that a single key's rows lack, if each is the mean of rows with equal features."""
+    """An amount to add to a single key's Pearson statistic.
+
+    If each of its rows is the mean of many with equal features, this is the spread that the averaging has hidden.
+    """
 
     @staticmethod
     def of(problem: Problem, segments: Segments, counts: Sequence[int], loss: SmoothLoss) -> KeyRows:
@@ -108,23 +114,25 @@ class KeyRows:
         curvatures, axes = np.linalg.eigh(
             np.nan_to_num(hessians / units[:, :, None] / units[:, None], posinf=0, neginf=0)
         )
-        is_told = curvatures > 1e-12 * curvatures[:, -1:]
-        steps = axes @ (is_told * ((gradients / units)[:, None] @ axes)[:, 0] / curvatures.clip(min=1e-150))[:, :, None]
-        return self.pearson(self.linear(-steps[:, :, 0] / units)), self.counts - is_told.sum(axis=1)
+        is_known = curvatures > 1e-12 * curvatures[:, -1:]
+        steps = (
+            axes @ (is_known * ((gradients / units)[:, None] @ axes)[:, 0] / curvatures.clip(min=1e-150))[:, :, None]
+        )
+        return self.pearson(self.linear(-steps[:, :, 0] / units)), self.counts - is_known.sum(axis=1)
 
     @cached_property
     def totals(self) -> Floats:
-        """Each key's weight."""
+        """The total weight of each key's rows."""
         return self.segments.sums(self.weights)
 
     @cached_property
     def constants(self) -> Floats:
-        """Each key's best intercept alone, without its offsets. It is infinite for a key of one class."""
+        """Each key's best intercept in a model without features or offsets. It is infinite for a key of one class."""
         return best_constants(self.loss, self.targets, self.segments.shares(self.weights), self.segments)
 
     @cached_property
     def effective_rows(self) -> Floats:
-        """Each key's effective number of rows. Where events are rare, that is four times the number of events."""
+        """Each key's effective number of rows. With a rare outcome, that is four times its number of cases."""
         if not self.loss.may_separate:
             return np.minimum(self.totals, self.counts)
         means = self.segments.sums(self.weights * self.targets) / self.totals

@@ -36,8 +36,8 @@ class Dependence(NamedTuple):
 def dependence_of(problem: Problem, rounding: Floats, triangle: Floats | None = None) -> Dependence:
     """Finds the columns that are collinear with earlier ones, to within rounding.
 
-    `rounding` is each column's error in a typical row. `triangle` is R of a QR decomposition of the rows, if the caller
-    has it.
+    `rounding` is each column's rounding error in a typical row. `triangle` is R of a QR decomposition of the rows, if
+    the caller has it. `problem.blur` is each row's relative imprecision, if some rows were only estimated.
     """
     accuracy, blur = EPSILON * (8 + np.sqrt(len(problem))), problem.blur
     if triangle is None:
@@ -70,7 +70,8 @@ def dependence_of(problem: Problem, rounding: Floats, triangle: Floats | None = 
             combination, columns = np.append(solve_upper(upper[:rank, :rank], parts), -1), np.append(earlier, at)
             of_values, of_qr = (np.linalg.norm(combination * each[columns]) for each in (stored, computed))
             if length <= max(_USABLE * of_values, _MARGIN * of_qr) or rank == len(triangle):
-                # Rounding can make x⁸ look like a sum of lower powers. Its share in a nearly collinear x⁷ shows that.
+                # Rounding can make an independent column such as x⁸ look like a sum of lower powers. It is `doubtful`
+                # if it has a clear component along an earlier column that was itself nearly collinear, such as x⁷.
                 own = max(length, np.abs(parts[weak[earlier]]).max(initial=0) * (blur is None and rank < len(problem)))
                 explained[at], doubtful[at] = True, own > _MARGIN * (of_values + of_qr)
                 if relation is None and not doubtful[at]:

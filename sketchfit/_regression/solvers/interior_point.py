@@ -1,7 +1,8 @@
 """l1 and quantile regression, to optimality, by a primal-dual interior-point method with Mehrotra's corrector.
 
-Each residual is split into two positive `parts`, above the fit and below it. Its multiplier lies between the loss's two
-slopes, with some `room` on either side. At the optimum, `parts * room` is zero.
+Each residual is split into two positive `parts`, above the fit and below it. Its Lagrange multiplier lies between the
+loss's two slopes, and `room` is its distance from each. At the optimum, `parts * room` is zero. A `Basis` holds the
+problem and its penalties in centred and scaled coordinates.
 """
 
 from __future__ import annotations
@@ -76,7 +77,11 @@ def _with_cuts(
 def _descend(
     rows: Floats, targets: Floats, costs: Floats, ridge_root: Floats, tolerance: float, by_qr: bool
 ) -> tuple[Floats, bool]:
-    """Runs the interior-point iterations. `costs` has each row's cost of a residual above the fit and below it."""
+    """Runs the interior-point iterations. Returns the solution, and whether it converged.
+
+    `costs` has each row's cost of a residual above the fit and below it. The ridge penalty is half the squared length
+    of `ridge_root @ solution`. `by_qr` factors the rows themselves, which is more precise for nearly collinear columns.
+    """
     design, ridge = compact(rows), gram(compact(ridge_root), np.ones(len(ridge_root)))
     solution, coupled = np.zeros(design.shape[1]), ridge.any()
     parts = np.maximum(_SIDES * targets, 0) + np.abs(targets) @ costs.sum(axis=0) / costs.sum()

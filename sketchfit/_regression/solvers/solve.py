@@ -45,14 +45,15 @@ class Fit:
     settled: bool
     """Whether the solver converged."""
     flat: NDArray[np.bool_]
-    """The parameters, in the basis, that separation leaves without a finite best value."""
+    """A mask of the parameters, in the basis, that have no finite best value, as when the classes are separable."""
     unselected: Fit | None = None
     """The same lasso fit in the basis that still has the columns whose coefficient is 0. None without a lasso."""
 
     def selected(self, kept: NDArray[np.bool_], loss: Loss) -> Fit:
         """The same fit in a well-conditioned basis of only the `kept` columns, which the lasso has selected."""
         solution, kept = self.solution.copy(), kept.copy()
-        # Among dependent columns the lasso has many best fits. One of them leaves out a column of each relation.
+        # If some combination of the columns (a relation) is 0 in every row, the lasso has many best fits. Move to one
+        # in which a column of that relation has the coefficient 0.
         while (relation := self.basis.only(kept).relation()) is not None:
             moved = np.flatnonzero((np.abs(relation) > 1e-9 * np.abs(relation).max()) & (self.basis.lasso[kept] > 0))
             steps = solution[kept][moved] / relation[moved]
@@ -91,8 +92,9 @@ def solve(
 ) -> Fit:
     """Fits weighted rows. `complete` says that they are not a sample, and `rough` that a few digits will do.
 
-    The paper's estimator passes buckets as rows. `levels` then has each bucket's level, for `--ky_fan`, and a negative
-    number for each real row.
+    `--estimator paper`, the method of Munteanu, Omlor and Woodruff, fits the sketch's buckets (sums of rows) as if they
+    were rows. `levels` then has each bucket's level in the sketch, and a negative number for each real row. With
+    `--ky_fan`, only that share of each level's buckets counts: those with the largest losses.
     """
     basis = choose_basis(problem, options, None if levels is None else levels < 0)
     return solve_in(basis, options, rough, complete, levels)
@@ -118,7 +120,7 @@ def solve_in(
             cuts = [(levels == level, options.ky_fan) for level in np.unique(levels[levels >= 0])]
         solution, settled = interior_point.minimise(basis, loss.slopes, 1e-3 if rough else 1e-10, cuts)
         fit = Fit(basis, solution, basis.linear(solution), settled, np.zeros(len(solution), np.bool_))
-    # The errors are those of the coefficients that the lasso leaves.
+    # Standard errors are computed only for the coefficients that the lasso has not set to 0, so drop the others.
     return fit.selected((fit.solution != 0) | (basis.lasso == 0), loss) if options.lasso else fit
 
 
@@ -146,7 +148,7 @@ def _by_newton(basis: Basis, loss: SmoothLoss, options: FitOptions, rough: bool,
         ridge, slack = (1e-9, 1e-7) if complete else (0.01 / problem.total, cost)
         slack = min(slack, 1e-3 / problem.total) if complete and loss.has_trials else slack
         solution = newton.shrink_unbounded(objective, solution, flat, ridge, slack)
-    elif not (rough or options.lasso or loss.is_quadratic):  # the rows that count at the fit may be nearly collinear
+    elif not (rough or options.lasso or loss.is_quadratic):  # the Hessian at the fit may still be ill-conditioned
         basis, change = basis.conditioned(problem.shares * loss.derivatives(basis.linear(solution), problem.targets)[1])
         if change is not None:
             objective = newton.Objective.of(basis, loss, options.variance_penalty)
