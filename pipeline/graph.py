@@ -4,6 +4,8 @@ Two options add steps. With `--precise`, files are read in several passes, and e
 before (the pilots) to decide which rows to sample. With `--shrink_keys`, a step learns each window's prior: the mean
 and the spread of the keys' coefficients, by which each key's model is drawn towards the others.
 
+A stream also evaluates each window, which means that it scores the key's previous model on the window's rows.
+
 ## Threads and processes
 
 A local run on files uses up to 8 threads, unless `--direct_num_workers` sets another number. With hundreds of small
@@ -106,10 +108,11 @@ class EventsToSnapshots(beam.PTransform):
         publish = PublishFn(job.publish_to, options.kafka_config) if job.publish_to else None
         write = WriteSnapshots(job.output, save_sketch=options.save_sketch, avro=options.save_avro)
         cores = job.runner.threads or 1
-        if stream:  # a cumulative window is evaluated with the sketch that was saved just before
+        if stream:
+            # Cumulative windows get no helper processes, because each is evaluated with the sketch saved just before.
             helpers = 0 if stream.windows.cumulative else cores - 1
             return EventsToSnapshots.of_stream(options, stream, write, publish, helpers)
-        # Helper processes write the snapshots, and others fit small windows.
+        # On files, some helper processes write the snapshots, and others fit small windows.
         writers = cores // 2 if Folder(job.output).is_local and not rerun else 0
         context = FitContext(job.pilots, processes=cores - 1, has_spare_core=cores - 1 > writers)
         write = replace(write, _processes=writers)
@@ -125,7 +128,8 @@ class EventsToSnapshots(beam.PTransform):
         can_evaluate = write.save_sketch or not stream.windows.cumulative
         earlier = EarlierModels(stream.output, stream.windows) if can_evaluate else None
         fit = FitModels(run.fit, _context=FitContext(stream.pilots, earlier, helpers))
-        # A published revision number must never be used again after a crash, so such snapshots are synced at once.
+        # A snapshot's revision number must not be used again after a crash if it has been published. So snapshots that
+        # are published are synced to disk at once, and others at the next checkpoint.
         write = replace(write, _generation=stream.generation, _can_wait=not publish)
         write = replace(write, _recounts=stream.upserts and stream.local)
         write = replace(write, _one_by_one=stream.windows.cumulative and write.save_sketch)  # the next fit reads it

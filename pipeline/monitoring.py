@@ -167,7 +167,7 @@ def _step_samples() -> Iterator[_Sample]:
 
 
 def _evaluation_samples() -> Iterator[_Sample]:
-    """How well each key's previous model, and a constant, predicted that key's latest closed window."""
+    """How well each key's previous model, and a constant prediction, did on that key's latest closed window."""
     for key, (_, evaluation) in metrics.EVALUATED.copy().items():
         for model, figures in (("fitted", evaluation), ("constant", evaluation["constant"] or {})):
             known = (name for name in FIGURES if figures.get(name) is not None)

@@ -1,4 +1,8 @@
-"""Carries out a run: builds the job, checks it, claims the output folder, executes it, and prints the summary."""
+"""Carries out a run: builds the job, checks it, claims the output folder, executes it, and prints the summary.
+
+To claim a folder is to lock it, and check that this run may write there. Its results do not change until the run takes
+it. A savepoint is Flink's copy of a job's state, from which another job can resume.
+"""
 
 from __future__ import annotations
 
@@ -50,7 +54,7 @@ def run(options: RunOptions, beam_flags: Sequence[str]) -> None:
     with ExitStack() as stack:
         stack.enter_context(on_first_compile(lambda: tell(_COMPILING)))
         job = make_job(options, beam_flags, stack.enter_context(as_file()) if is_demo else None)
-        if readings := earlier_readings(job):
+        if readings := earlier_readings(job):  # a resumed stream parses events as the release that began it did
             job = make_job(replace(options, spec=replace(options.spec, **readings)), beam_flags)
         metrics.IN_PROCESS.clear()
         metrics.STALLS.clear()
@@ -108,8 +112,9 @@ def run(options: RunOptions, beam_flags: Sequence[str]) -> None:
 def _plan_start(job: Job, claim: Claim, other_layout: bool = False) -> tuple[Job, Callable[[], None]]:
     """Makes the last checks that could refuse the run, and changes nothing.
 
-    Returns the job, and a function that makes the output folder ready for it. `other_layout` is for a second attempt to
-    restore a savepoint: see `plan_takeover`.
+    Returns the job, and a function that makes the output folder ready for it. A job's steps depend on whether it groups
+    small windows to share state, which the folder records. `other_layout` makes the opposite choice, for a second
+    attempt after Flink has refused a savepoint.
     """
     overwrite = job.options.overwrite
     check_source(job, resumes=has_state(job) and not overwrite, deletes=overwrite and claim.has_results)
@@ -130,7 +135,10 @@ def _plan_start(job: Job, claim: Claim, other_layout: bool = False) -> tuple[Job
 
 
 def _execute(job: Job, take_folder: Callable[[], None], rerun: bool) -> Counter[str] | None:
-    """Runs the job. Returns its counters, or None if it has none to show, as when it goes on without this process."""
+    """Runs the job. Returns its counters, or None if it has none to show, as when it goes on without this process.
+
+    `rerun` says that the output folder has the results of an earlier run.
+    """
     if not (job.stream and job.runner.kind == LOCAL):
         counts = run_pipeline(job, pipeline_of(job, rerun), take_folder)
         if job.runner.kind == LOCAL and not rerun:  # a rerun has Beam steps that do this
@@ -143,6 +151,6 @@ def _execute(job: Job, take_folder: Callable[[], None], rerun: bool) -> Counter[
 
 
 def _report_thread_error(failure: threading.ExceptHookArgs) -> None:
-    """Reports a thread's error, except the one that a loopback worker gets when the runner closes its connection."""
+    """Reports a thread's error, except gRPC's, which a worker in this process gets when the runner disconnects."""
     if not isinstance(failure.exc_value, grpc.RpcError):
         threading.__excepthook__(failure)

@@ -1,4 +1,9 @@
-"""The public `Snapshot`, which is one window's model as `model.json` holds it, and `load`, which reads one."""
+"""The public `Snapshot`, which is one window's model as `model.json` holds it, and `load`, which reads one.
+
+A level is one value of a category. Absorbed effects are the fixed effects of `--absorb`: an intercept for each value of
+a field. The encoding is the recipe for computing a model's features from a row. Under `--shrink_keys`, each key's
+coefficients are drawn towards the mean of all keys, and one more model is fitted to the rows of all keys together.
+"""
 
 from __future__ import annotations
 

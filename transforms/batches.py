@@ -67,7 +67,8 @@ class Batches:
         elements, items, may_share = self._elements, self._items, self._may_share
         self.clear()
         if self._helpers and may_share:
-            size = max(len(items) // (1 + self.processes * wait) + 1, MANY)  # `wait` spreads it over all
+            # With `wait`, the batch is cut into pieces so that all helpers work on it at once.
+            size = max(len(items) // (1 + self.processes * wait) + 1, MANY)
             for at in range(0, len(items), size):
                 self._helpers.give(elements[at : at + size], items[at : at + size])
             items = []

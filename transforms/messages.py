@@ -84,7 +84,7 @@ def _read(element: Any, with_headers: bool) -> _Received:
         return _Received("messages", _as_bytes(element[1]), _as_bytes(element[0]))
     if isinstance(element, PubsubMessage):
         time = round(element.publish_time.timestamp() * SECOND) if element.publish_time else -1
-        name = element.message_id or ""  # Dataflow does not promise one
+        name = element.message_id or ""  # Dataflow may leave the id out
         return _Received("pubsub" if name else "messages", element.data or b"", None, name, time)
     headers = [(each.key, each.value) for each in element.headers or ()] if with_headers else ()
     value, key = (

@@ -34,7 +34,7 @@ STALLS: dict[str, str] = {}
 KINDS: dict[str, tuple[str, str]] = {}
 """Each metric's kind ("counter" or "gauge") and its meaning, by its name."""
 LAST_IMPRECISE: deque[Document] = deque(maxlen=1)
-"""The last snapshot with a large sketch error that this process wrote."""
+"""The last snapshot that this process wrote whose coefficients may be far from those of a fit on all rows."""
 WARNED: dict[str, str] = {}
 """The latest message for each warning's code, for the snapshots that this process has written."""
 EVALUATED: dict[str | None, tuple[int, dict[str, Any]]] = {}

@@ -51,7 +51,10 @@ class SketchInPasses(beam.PTransform):
     first: SketchBounded
     """The transform of the first pass. Later passes use copies of it."""
     read_again: _Reader
-    """Gives the batches for one element of the second input, such as a `Survey` from `ReadFiles`."""
+    """Gives the batches for one element of the second input.
+
+    For files, that element is a survey: some ranges of files, with the keys and times that the first pass found there.
+    """
     options: FitOptions
     passes: int
     precise: bool = False
@@ -60,6 +63,7 @@ class SketchInPasses(beam.PTransform):
     def expand(self, read: tuple[beam.PCollection, beam.PCollection]) -> tuple[beam.PCollection, ...]:
         batches, surveys = read
         sketches = batches | "Pass1" >> self.first | "Unwindow1" >> beam.WindowInto(beam.window.GlobalWindows())
+        # The reshuffle spreads the ranges of files (splits) over the workers.
         surveys, finished = surveys if surveys is batches else surveys | "ShareSplits" >> beam.Reshuffle(), []
         once = batches.pipeline | beam.Impulse()  # for steps that run once. A global combiner is far slower to build
         before: Any = {}
@@ -115,6 +119,7 @@ def _judge(
     analysis, folder = analyse(window.sketch, options), folder_of(window.key, window.window)
     excess, model = before[folder].excess if folder in before else None, analysis.model
     if needs_another_pass(analysis, passes, excess) if precise else analysis.could_use_pilot:
+        # The model becomes two pilots: one tuned for exactly this window's rows, and one that nearby windows can share.
         own, shared = pilot_of(analysis, f"pass {passes}", same_rows=True), pilot_of(analysis, f"pass {passes}")
         if own and shared:
             yield beam.pvalue.TaggedOutput(_CANDIDATES, Candidate(window.key, _start(window), own, shared))

@@ -60,7 +60,7 @@ def has_keys(by_key: ByKey) -> bool:
 
 
 def tell_notes(choices: Iterable[Choice[Snapshot]]) -> None:
-    """Prints one line for each kind of warning that the models have."""
+    """Prints one line for each kind of warning that the models have. A `Choice` is a model with its warnings."""
     by_code: dict[str, list[str]] = {}
     for choice in choices:
         for code, note in choice.notes.items():

@@ -88,34 +88,39 @@ def run(args: argparse.Namespace) -> None:
     loss = LOSSES[args.loss]
     shape = Shape(names, logistic=loss.has_classes, weighted=args.weighted or loss.has_trials, **sizes)
     rows = round(args.rows)
-    # The rows in each of the sketch's tables of buckets. Logistic loss has one table for each class.
-    tables = [rows * args.positive_share, rows * (1 - args.positive_share)] if shape.logistic else [rows]
-    stored = sum(shape.expected_buckets(held * shape.tables) for held in tables) // shape.tables
-    exact, as_rows = rows <= shape.most_kept, rows * record_type(shape).itemsize
-    sample = rows if exact else sum(expected_sample(shape, held) for held in tables)
-    size = as_rows if exact else stored * shape.bucket_bytes
+    # A small sketch stores up to `most_kept` rows as they are. A large one sums its rows into tables of buckets, and is
+    # fitted on the sample of rows that can be read back from those. Logistic loss has one table for each class.
+    rows_by_table = [rows * args.positive_share, rows * (1 - args.positive_share)] if shape.logistic else [rows]
+    stored_buckets = sum(shape.expected_buckets(held * shape.tables) for held in rows_by_table) // shape.tables
+    exact, bytes_as_rows = rows <= shape.most_kept, rows * record_type(shape).itemsize
+    sample = rows if exact else sum(expected_sample(shape, held) for held in rows_by_table)
+    size = bytes_as_rows if exact else stored_buckets * shape.bucket_bytes
 
     data = f"{counted(rows, 'row')} of {counted(args.features, 'feature')}"
     print(f"{data}, {args.loss} loss, {shape.buckets:,} buckets in each level of the sketch")
-    _show("Rows stored", f"{stored:,}")
+    _show("Rows stored", f"{stored_buckets:,}")
     _show("Memory", f"{size / 1e6:,.1f} MB for each open window and key")
     fit = _FIT_COPIES * max(size, 8 * sample * args.features) + _FIT_MATRICES * 8 * args.features**2
     _show(
         "A fit",
         f"about {format_bytes(round(fit))} more for each window that is being fitted, beside 0.4 GB for the process",
     )
-    kept = args.keys * math.ceil(retain / window)
+    retained = args.keys * math.ceil(retain / window)
     span = f"--window {format_duration(window)} and --retain {format_duration(retain)}"
-    _show("Disk", f"up to {format_bytes(kept * size)} for the {counted(kept, 'closed window')} of {span}")
+    _show(
+        "Disk",
+        f"up to {format_bytes(retained * size)} for the {counted(retained, 'closed window')} of {span}",
+    )
     _show("The rows themselves", f"{rows * 8 * (args.features + 1) / 1e6:,.1f} MB as float64")
     _show("Sampled rows", f"{sample:,.0f} ({sample / (args.features + 1):,.0f} for each coefficient)")
     _show("Exact", f"{'yes' if exact else 'no'}; the limit is {shape.most_kept:,} changes, and an update counts as two")
 
+    # The theorems are those of Munteanu, Omlor and Woodruff (2023). Their sizes can overflow, so they are logarithms.
     print(f"\nRows that the theorems ask for, with μ = {args.mu:g}, ε = {args.epsilon:g}, δ = {args.delta:g}, ", end="")
     print(f"c = {args.c:g}, and 1 for each hidden constant")
-    for theorem, digits in theorem_rows(rows, args.features + 1, args.mu, args.epsilon, args.delta, args.c).items():
-        note = "  (more than the input)" if digits > math.log10(rows) else ""
-        _show(theorem, f"{10 ** (digits % 1):.1f}e{int(digits)}{note}", width=48)
+    for theorem, log10_rows in theorem_rows(rows, args.features + 1, args.mu, args.epsilon, args.delta, args.c).items():
+        note = "  (more than the input)" if log10_rows > math.log10(rows) else ""
+        _show(theorem, f"{10 ** (log10_rows % 1):.1f}e{int(log10_rows)}{note}", width=48)
 
 
 def _show(name: str, value: str, width: int = 21) -> None:

@@ -69,13 +69,14 @@ def run(args: argparse.Namespace) -> None:
     settings = SnapshotFolder(args.folder).settings()
     spellings = spellings_from(args)
     spellings |= {name: spellings[name] or settings.get(name, usual) for name, usual in _AS_IN_THE_RUN.items()}
-    scorer, roles = _scorer(args, settings, EventSpec(label="unused", **spellings))
-    ours = ["row", "prediction", *(("lower", "upper") if alpha else ()), "model_end", "problem"]
-    ours += ["all_keys"] * scorer.has_all_keys
+    # The spellings are the options on how the input is written. The spec here serves only to carry them.
+    scorer, key_and_time = _scorer(args, settings, EventSpec(label="unused", **spellings))
+    added = ["row", "prediction", *(("lower", "upper") if alpha else ()), "model_end", "problem"]
+    added += ["all_keys"] * scorer.has_all_keys
     kept = [name.strip() for name in args.keep.split(",") if name.strip()]
     ids = settings.get("id_field") or [DEFAULT_ID]
 
-    count, unscored, without_ends, borrowed, first_problem, copied = 0, 0, 0, 0, "", None
+    count, unscored, without_ends, by_all_keys, first_problem, copied = 0, 0, 0, 0, "", None
     with _output(args.output, args.input) as file:
         columns = [*dict.fromkeys(scorer.columns + kept)]
         for records in filter(
@@ -83,17 +84,19 @@ def run(args: argparse.Namespace) -> None:
         ):
             if copied is None:
                 present = [name for name in ids if any(_value(record, name) is not None for record in records)]
-                copied = list(dict.fromkeys(present + roles + kept))
-                names = [f"input.{name}" if name in ours else name for name in copied]
-                write = _writer(file, args.output, [ours[0], *names, *ours[1:]])
+                copied = list(dict.fromkeys(present + key_and_time + kept))
+                names = [f"input.{name}" if name in added else name for name in copied]
+                write = _writer(file, args.output, [added[0], *names, *added[1:]])
             for record, score in zip(records, scorer.score(records, alpha), strict=True):
                 count += 1
                 window = score.model and score.model.fields["window"]
                 values = [_value(record, name) for name in copied]
                 ends = score.ends if alpha else ()
-                whose = [score.model and score.model.key is None] * scorer.has_all_keys
-                write([count, *values, score.prediction, *ends, window and window["end"], score.problem, *whose])
-                borrowed += whose == [True] and not score.problem
+                all_keys_cell = [score.model and score.model.key is None] * scorer.has_all_keys
+                write(
+                    [count, *values, score.prediction, *ends, window and window["end"], score.problem, *all_keys_cell]
+                )
+                by_all_keys += all_keys_cell == [True] and not score.problem
                 without_ends += ends == (None, None) and not score.problem
                 if score.problem:
                     unscored += 1
@@ -102,8 +105,8 @@ def run(args: argparse.Namespace) -> None:
             raise InputError(f"no row of {args.input} could be scored.{first_problem}")
     tell_notes(scorer.used.values())
     left = f" {unscored:,} {'has' if unscored == 1 else 'have'} no prediction.{first_problem}" if unscored else ""
-    if borrowed:
-        left = f" The model of all keys scored {borrowed:,}, for lack of a model of the row's own key.{left}"
+    if by_all_keys:
+        left = f" The model of all keys scored {by_all_keys:,}, for lack of a model of the row's own key.{left}"
     if without_ends:
         warn(f"no interval for {without_ends:,} of the predictions, because a coefficient has no standard error")
     print(f"Scored {count - unscored:,} of {counted(count, 'row')}.{left}", file=sys.stderr)
@@ -125,6 +128,7 @@ def _scorer(args: argparse.Namespace, settings: dict[str, Any], spelling: EventS
             models[key] = usable
     if not models:
         raise InputError(f"{args.folder} has no {wanted}: `show` gives each window's status")
+    # A model with fixed effects (`--absorb`) predicts with their mean for every row, which the user is told.
     if "absorbed" in (some := next(iter(models.values()))[0].model.fields):
         print(for_terminal(mean_effect_note(some)), file=sys.stderr)
     key_field = time_field = None

@@ -88,6 +88,7 @@ class Archive:
         hashes = np.array([each for each, _ in self._last.values()], "<u8")
         keys = msgspec.msgpack.encode([(key, cells) for key, (_, cells) in self._last.items()])
         data = msgspec.msgpack.encode(_ArchiveFile(hashes.tobytes(), msgspec.Raw(keys)))
+        # The time `FOREVER` keeps the file from being deleted after `--retain`.
         self._index.put(_name_of(self._full), self._index.write(_KIND, data)._replace(written=FOREVER))
         return hashes
 

@@ -61,11 +61,14 @@ class Checkpoint:
     erased_at: int = 0
     """When deleted rows were last cleared out of the state."""
     generation: int = 0
-    """The time in milliseconds of the last rebuild or restore, or 0 if there was none. See `generations.py`."""
+    """When the state was last rebuilt from the source or restored from a backup, in milliseconds, or 0 if never.
+
+    The snapshots' revision numbers go on from this number: see `generations.py`.
+    """
     rebuilding: int = 0
     """1 while a rebuild, which reads the source again from its beginning, has not caught up. Otherwise 0."""
     layout: ShardLayout | None = None
-    """How small windows are grouped into shards, which share one key of state. None in formats 1 to 3."""
+    """How small windows are grouped, so that each group shares one key of Beam's state. None in formats 1 to 3."""
 
     def save(self, output: str) -> None:
         about = {name: str(value) for name in _NUMBERS if (value := getattr(self, name)) is not None}

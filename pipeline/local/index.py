@@ -2,7 +2,7 @@
 
 It says which file holds which key. A checkpoint stores it, so a file that is lost or changed is noticed. A file is
 never changed once it is written. The checkpoint holds only the recent entries, and names one more file that has the
-others, so its size does not follow the number of closed windows.
+others, so it stays small even with many closed windows.
 """
 
 from __future__ import annotations
@@ -38,7 +38,7 @@ class Entry(NamedTuple):
     size: int
     checksum: int
     written: int
-    """The time from which `--retain` is counted."""
+    """The time from which `--retain` is counted. When that has passed, the file's windows can no longer be amended."""
 
 
 _Listed = list[tuple[Key, Entry | None]]
@@ -53,7 +53,7 @@ class ShelfIndex:
         self._files, self._folder = Folder(output, durable=True, can_wait=True), f"{RETAINED}/{checkpoint.shelf}"
         stored = checkpoint.index or msgspec.msgpack.encode((None, []))
         self._base, recent = msgspec.msgpack.decode(stored, type=tuple[Entry | None, _Listed])
-        if checkpoint.index is None:
+        if checkpoint.index is None:  # release 0.2 kept no index, so one is made from the files
             recent = [(key, Entry(*fields)) for key, fields in shelf_of_0_2(self._files, self._folder)]
         self._recent = dict(recent)
         older = dict(msgspec.msgpack.decode(self.read(self._base), type=_Listed)) if self._base else {}

@@ -1,7 +1,11 @@
 """The main loop of a local stream: poll the source, run the steps, save a checkpoint, and commit to the source.
 
 The feed is the source. The machine is the steps with their state. Its shelf keeps the state of closed windows on disk,
-and "clearing" is the move of that state from memory to disk, in the background.
+and "clearing" is the move of that state from memory to disk, in the background. The machine's engine runs the steps,
+and is "behind" while it still has timers to fire, as when many windows close at once.
+
+A stream that is rebuilt from its source, or restored from a backup, begins a new generation. It holds back snapshots
+that have fewer events than the stored ones until it has caught up, and the `GenerationSwitch` then writes them.
 """
 
 from __future__ import annotations
@@ -33,7 +37,10 @@ _CHECKPOINT_SECONDS = 2.0  # the usual pause between checkpoints
 _WORK_PER_CHECKPOINT = 10
 """The pause between checkpoints, as a multiple of the time that one takes, so saving takes about a tenth."""
 _WHILE_CLOSING, _WORK_WHILE_CLOSING = 5.0, 2
-"""A shorter pause in seconds, and a smaller multiple, while many windows close: a kill would repeat their fits."""
+"""A cap on the pause while many windows close, in seconds or, if that is longer, as a multiple of a checkpoint's time.
+
+If the process were killed, all fits since the last checkpoint would have to be repeated.
+"""
 
 _LOG = logging.getLogger(__name__)
 
@@ -61,6 +68,7 @@ def open_loop(
     resumed = Checkpoint.load(settings.output)
     (index := ShelfIndex(settings.output, last := resumed or Checkpoint())).require_whole()
     feed = stack.enter_context(closing(open_feed(resumed.position if resumed else None)))
+    # Asks the source, until it answers, whether it has seen a later checkpoint, as it has if a backup was restored.
     while (is_behind := resumed is not None and feed.has_gone_back(last.saved_at)) is None:
         if stop.wait(_POLL_SECONDS):
             return None
@@ -94,7 +102,8 @@ class Loop:
         if not self._changed:
             metrics.IN_PROCESS[metrics.SAVED_AT] = now()
         batches = () if engine.is_behind else feed.poll(_POLL_SECONDS)
-        # Deleted rows are erased twice in each --erase_within, which leaves time for the files to be written again.
+        # A deleted row's values must leave the disk within --erase_within. They are erased twice as often as that,
+        # which leaves time for the files to be written again.
         erases = now() >= self.machine.last.erased_at + self._settings.erase_within // 2
         self._changed |= engine.step(batches, feed.watermark, now(), erases) or feed.received != self._saved
         if erases:

@@ -1,6 +1,7 @@
 """Implements `--upsert` for a stream on one machine, by wrapping its source (its feed).
 
-Each id's last row is stored on disk, in `.rows/`. The feed's position, which a checkpoint saves, names those files.
+With `--upsert`, an event replaces the row with its id, so the old row must be looked up and deleted. Each id's last row
+is stored on disk, in `.rows/`. The feed's position, which a checkpoint saves, names those files.
 """
 
 from __future__ import annotations
@@ -33,7 +34,7 @@ def row_files(position: bytes) -> list[str]:
 
 
 class UpsertFeed:
-    """Wraps another `Feed`, and turns its upserts into deletes and inserts."""
+    """Wraps another `Feed`, and turns its upserts into deletes and inserts. `Feed` describes the methods."""
 
     def __init__(
         self,
@@ -56,10 +57,12 @@ class UpsertFeed:
 
     @property
     def wants_commit(self) -> bool:
+        """Whether the source holds messages back until the next commit."""
         return self._source.wants_commit
 
     @property
     def reads_again(self) -> bool:
+        """Whether the source can deliver old events again."""
         return self._source.reads_again
 
     @property
@@ -67,7 +70,10 @@ class UpsertFeed:
         return self._source.has_caught_up
 
     def has_gone_back(self, saved_at: int) -> bool | None:
-        """Whether the source has seen a later checkpoint than this one, or None if it does not answer."""
+        """Whether the source has seen a checkpoint later than `saved_at`, as it has if a backup was restored.
+
+        It is None if the source does not answer.
+        """
         return self._source.has_gone_back(saved_at)
 
     def erase(self) -> None:

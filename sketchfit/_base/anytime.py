@@ -16,7 +16,7 @@ import math
 _PRECISION = 300.0
 """The test's tuning constant g.
 
-Any fixed value is valid. This one is strict while rows are few, and tightest at about 2,500 rows.
+Any fixed value is valid. With this one, the critical value of t is high while rows are few, and lowest at about 2,500.
 """
 
 
@@ -34,6 +34,6 @@ def sequential_critical_value(chance: float, count: float, freedom: float) -> fl
     if not (count > 0 and freedom > 0):
         return math.inf
     growth = count / _PRECISION
-    loss = -math.expm1((2 * math.log(chance) - math.log1p(growth)) / (freedom + 1))
-    room = growth / (1 + growth) - loss
-    return math.sqrt(freedom * loss / room) if room > 0 else math.inf
+    tail_term = -math.expm1((2 * math.log(chance) - math.log1p(growth)) / (freedom + 1))
+    room = growth / (1 + growth) - tail_term
+    return math.sqrt(freedom * tail_term / room) if room > 0 else math.inf

@@ -69,12 +69,13 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 @cache
 def kernel_with(body: Callable[..., Any], function: Callable[..., Any]) -> Any:
-    """Compiles `body` as a kernel whose first argument is fixed to `function`. Pass both undecorated."""
+    """Compiles `body` as a kernel whose first argument is fixed to `function`. Both must be plain Python functions."""
 
     def bound(*arguments: Any) -> Any:
         return body(function, *arguments)
 
-    # Numba files its cache under a function's name, and notices changes only in that function's own file.
+    # Numba caches code under a function's name, and notices changes only in that function's own file. So the name gets
+    # a checksum of all the source files that are involved.
     sources = b"".join(Path(each.__code__.co_filename).read_bytes() for each in (*_inlined(body), *_inlined(function)))
     bound.__qualname__ = f"{body.__name__}.{function.__qualname__}.{zlib.crc32(sources):x}"
     return kernel(bound)

@@ -32,7 +32,7 @@ class LevelColumns(NamedTuple):
 def level_columns(features: tuple[str, ...], encoding: str) -> Sequence[LevelColumns]:
     """Finds the columns of each categorical or binned term among a sketch's features.
 
-    `encoding` is the sketch's feature encoding as JSON. Without one, the result is empty.
+    `encoding` is the JSON that lists the sketch's terms and their levels. Without one, the result is empty.
     """
     try:
         terms, listed = (stored := json.loads(encoding))["columns"], stored["levels"]

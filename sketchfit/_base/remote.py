@@ -153,7 +153,8 @@ class S3Files(RemoteFiles):
     """Files on S3, through one shared client. Beam would make one for every call, which is slower than the call."""
 
     _lock = threading.Lock()
-    # The shared client comes last, after what it was made for: Beam's options, and the process id and AWS_ variables.
+    # A tuple of Beam's options, a pair of the process id and the AWS_ variables, and the client that was made for them.
+    # A new client is made if either of the first two has changed.
     _kept: tuple[Any, Any, Any] = None, None, None
     # Whether the store enforces conditional writes, by client and bucket.
     _honours_conditions: ClassVar[dict[tuple[Any, str], bool]] = {}
@@ -189,7 +190,8 @@ class S3Files(RemoteFiles):
     def write_over(self, path: str, data: bytes, version: Version) -> bool:
         """Writes a file only if it still has this version, and returns whether it was written.
 
-        Some S3-compatible stores ignore conditions. To detect that, the first new object in a bucket is sent twice.
+        Some S3-compatible stores ignore conditions. To detect that, the first new object in a bucket is sent twice: a
+        store that checks the condition refuses it the second time.
         """
         is_written = self._put(path, data, version)
         if is_written and not version and self._bucket not in self._honours_conditions:

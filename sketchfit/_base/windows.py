@@ -35,8 +35,9 @@ STREAMS = "streams"
 MAX_OVERLAP = 1_000
 """How many panes a sliding window may span."""
 
-_ENOUGH_ROWS = 100  # a window with this many rows for each parameter never counts for `is_small`
-_SMALL_SHARE = 0.1  # nor does one with this share of the usual rows
+# `is_small` is false for a window with this many rows for each parameter, or with this share of the usual rows.
+_ENOUGH_ROWS = 100
+_SMALL_SHARE = 0.1
 
 
 @dataclass(frozen=True, order=True)

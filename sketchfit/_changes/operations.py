@@ -1,6 +1,8 @@
 """Reads each event's operation, such as insert or delete, from the field that names it.
 
-INSERT, DELETE and ADD are also the signs of a sketch's rows. The further operations are defined here.
+A sketch knows three operations: INSERT, DELETE, and ADD, which adds amounts to a row's values. The others are defined
+here. A dialect is the way in which one change-capture tool writes its events, and its mark is the field that names the
+operation.
 """
 
 from __future__ import annotations
@@ -36,7 +38,8 @@ AMEND = 7
 RENEW = 8
 """The event holds an update's whole new row, and the old row is an event of its own."""
 
-# The operation for each letter of `_events/dialects.py`.
+# `_events/dialects.py` maps each tool's words to these letters. `_WORDS` has the operation for each usual word, and
+# `_OWN_WORDS` has the same, by mark, for the tools that use other words.
 _OPS = {"c": INSERT, "r": SNAPSHOT, "u": UPDATE, "d": DELETE, "-": RETRACT, "+": RENEW, "=": REPLACE}
 _WORDS = {word: _OPS[letter] for word, letter in USUAL_WORDS.items()} | {"add": ADD}
 _OWN_WORDS = {
@@ -45,7 +48,8 @@ _OWN_WORDS = {
     if dialect.words is not USUAL_WORDS
 }
 _DEBEZIUM = ("c", "r", "u", "d")  # never in capitals, where C and D may well be credit and debit
-_DATES_FOR_NULL = ("0000-00-00", "0001-01-01", "1970-01-01", "9999-12-31")  # stand-ins in NOT NULL columns
+# The dates that stand for "not set" in a column such as `deleted_at`, if that cannot be null.
+_DATES_FOR_NULL = ("0000-00-00", "0001-01-01", "1970-01-01", "9999-12-31")
 
 
 def read_ops(columns: Columns, spec: EventSpec, is_snapshot: bool = False) -> NDArray[np.int8]:
@@ -64,7 +68,7 @@ def read_ops(columns: Columns, spec: EventSpec, is_snapshot: bool = False) -> ND
                 columns.faults.add_where(letters & wrapped, "bad_op", reason)
     if (updates := ops == UPDATE).any():
         ops[updates & ~_has_side(columns, "after" if spec.upsert else "before")] = AMEND
-    for dialect in MARKED:
+    for dialect in MARKED:  # some tools write an update as a delete and an insert, and flag both in another field
         if (flag := dialect.pre_image) and flag in columns.arrays:
             is_update = _flagged(columns, flag, None)
             ops[(ops == DELETE) & is_update], ops[(ops == INSERT) & is_update] = RETRACT, RENEW

@@ -66,7 +66,10 @@ class Origin(Protocol):
 
 
 EXPORT_SENT_AT = 1
-"""The `sent` time of a table's exported rows, which have none. Any change was sent later, whenever it arrives."""
+"""The stand-in for `Versioning.sent` in rows from a dump of a whole table, which do not say when they were sent.
+
+It is so early that every change counts as sent after the dump, even if it arrives first.
+"""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -78,7 +81,10 @@ class Versioning:
     sent: NDArray[np.int64]
     """The time at which the change was sent, or 0 if that is not known."""
     marks: NDArray[np.int16]
-    """The bit flags of `_changes/upsert/version_kinds.py`."""
+    """Bit flags that say, for example, whether the change is an update, or has left values out.
+
+    `_changes/upsert/version_kinds.py` defines them.
+    """
     partials: NDArray[np.object_] | None
     """A `PartialRow` for each row that lacks a value, and None for the others. It is None if all are whole."""
 
@@ -114,7 +120,11 @@ class EventBatch:
     watermark: int = BEGINNING
     """The watermark of the stream's reader when it made the batch."""
     dates_in: str | None = None
-    """The zone in which the times were read, if they are dates and the windows' zone was not yet known."""
+    """The time zone at whose midnight the times were placed, if they are dates without a time of day.
+
+    In a user's Beam job, events are decoded before the step that defines the windows. That step then calls
+    `on_calendar`, to move the dates to the windows' zone.
+    """
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -55,7 +55,7 @@ def match_names(fields: Sequence[str], names: Iterable[str], path: str) -> dict[
     alike, taken = defaultdict(list), set(fields)
     matched = {}
     for name in names:
-        if name not in OWN_FIELDS:
+        if name not in OWN_FIELDS:  # the fields that change-capture tools add must match exactly
             alike[plain_name(name)].append(name)
         elif name in taken:
             matched[name] = name
@@ -78,7 +78,7 @@ def missing_columns(
 ) -> InputError:
     """The error for an input that lacks the `missing` columns, and has those in `names`.
 
-    `doubts` tell why a text that looks like a term was looked for as a column.
+    A missing name may look like a formula, such as `log(price`. `doubts` then tells why it could not be parsed as one.
     """
     own = [doubts[name] for name in missing if doubts and name in doubts]
     if certain := [doubt.reason for doubt in own if doubt.is_certain]:

@@ -1,5 +1,6 @@
-"""The rules by which earlier releases read changes. A stream keeps the rules of the release that began it.
+"""The rules by which earlier releases read a database's change events.
 
+A stream keeps the rules of the release that began it, or a delete might not cancel the insert that was read earlier.
 The other modules ask for a rule by its name, and do not know which release had it.
 """
 
@@ -19,13 +20,19 @@ class ChangeRules:
     tells_connectors_apart: bool = True
     """Whether the tables of two connectors are different tables, even if they have one name."""
     stores_tables: bool = True
-    """Whether `--upsert` stores each row's table. Only then may a new reading of a table remove the rows it lacked."""
+    """Whether `--upsert` stores which table each row is from.
+
+    Only then, if the source sends a whole table again, may the stored rows that are not in it be removed.
+    """
     unframes_keys: bool = True
-    """Whether the schema id in front of a message's key is removed. Otherwise all its bytes are the row's id."""
+    """Whether the schema id in front of a message's key is removed. Otherwise it is part of the row's id."""
     has_local_iso_times: bool = True
     """Whether Debezium's ISO times are read in `--timezone`, although Debezium adds a Z to them."""
     obstacle_to_repeats: str = ""
-    """Why equal changes of one commit cannot be told from redeliveries, as the end of a warning, or "" if they can."""
+    """The words that end a warning that equal changes in one commit cannot be told from a redelivery.
+
+    It is "" if they can be told apart.
+    """
 
 
 TODAY = ChangeRules()

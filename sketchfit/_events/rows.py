@@ -1,7 +1,8 @@
 """Reads the rows of a sketch from the columns of events: ids, features, labels, weights, groups, times and keys.
 
-A row's groups are its values of `--cluster_field` and `--absorb`. A bad value raises nothing: it is recorded as a fault
-in `columns.faults`, and its event is rejected later. `adds` marks the add events, which may leave fields out.
+A row's groups are its values of `--cluster_field` (for clustered standard errors) and `--absorb` (for fixed effects).
+The `spec` says which field holds what. A bad value raises nothing: it is recorded as a fault in `columns.faults`, and
+its event is rejected later. `adds` marks the add events, which add amounts to a row's values and may leave fields out.
 
 ## Add events
 
@@ -121,7 +122,10 @@ def keys_of(columns: Columns, spec: EventSpec) -> tuple[NDArray[np.int32] | None
 
 
 def key_column(columns: Columns, name: str, verbatim: bool) -> pa.Array:
-    """Reads the keys as text. The values of several fields are joined as in `joined_key`."""
+    """Reads the keys as text. `verbatim` keeps `1.0` apart from `1`.
+
+    The values of several fields are joined by commas, and any comma or backslash within them is escaped.
+    """
     if not (parts := parts_of(name, ",")) or name in columns.given:
         return read_keys(columns[name], name, columns.faults, verbatim)
     texts = (read_keys(columns[part], part, columns.faults, verbatim) for part in parts)
@@ -143,10 +147,12 @@ def targets_of(columns: Columns, adds: Mask, spec: EventSpec) -> tuple[NDArray[n
     """Reads the labels. Also marks the events that give a numeric label, which an add can change."""
     name, faults, label = spec.label, columns.faults, spec.feature_encoding.label_factor
     rows, named = ColumnFields(columns, spec.decimal), tuple(filter(None, (spec.positive, spec.negative)))
+    # A 32-bit float stores 0.3 as 0.30000001192092896, its "twin". That must still match `--positive 0.3`.
     twins = twin_levels(label, named, spec.feature_encoding.reading.bits_in(label.fields), rows)
     classes = ClassReader(spec.positive, spec.negative, twins)
 
     def derived_classes(rows: Fields) -> Read:
+        """The classes of a label that is computed from other fields, such as `delay>15`."""
         values, missing = label.read(rows)
         return classes.read(pa.array(values, mask=missing), name, faults)
 

@@ -1,7 +1,8 @@
 """Defines `EventSpec`, which says which fields of an event mean what, and how their values are written.
 
 An envelope is the message in which a tool such as Debezium wraps a changed row. A term is the text of a feature, such
-as `log(price)`. A `Shape` holds all that fixes a sketch's layout.
+as `log(price)`. A `Shape` holds all that fixes a sketch's layout. Beside inserts, updates and deletes, there are `add`
+events, which add amounts to the values of an existing row.
 """
 
 from __future__ import annotations
@@ -107,7 +108,8 @@ class EventSpec:
     trials_field: str | None = _optional("NAME", "the label counts successes out of so many trials")
     """The field with each row's number of trials, which makes logistic loss binomial.
 
-    The sketch then keeps shares and not classes, so `logistic` becomes False.
+    A row's target is then its share of successes. So `logistic`, which says that the target is one of two classes,
+    becomes False.
     """
     exposure_field: str | None = _optional(
         "NAME", "the row's exposure, whose logarithm is added to the linear prediction"
@@ -124,6 +126,7 @@ class EventSpec:
     op_field: str = option("op", "NAME", "the field that holds insert, delete, update or add")
     format: str = _spelling("auto", "NAME", ", ".join(FORMATS), choices=FORMATS)
     cumulative: bool = False
+    """Whether the windows are cumulative. A database's change without a `time_field` is then dated by its commit."""
     delete_when: str | None = _optional("NAME[=VALUE]", "events in which this is set, or has this value, are deletes")
     upsert: bool = option(False, help="an event replaces the row with its id; a delete needs only the id")
     """Whether an event replaces the row with its id.
@@ -217,7 +220,12 @@ class EventSpec:
             warnings.warn(message, ModelWarning, stacklevel=4)
 
     def _with_op_fields_as_names(self, reading: TermReading) -> TermReading:
-        """Treats a text such as `op-code` as a field's name, because arithmetic may not use the operation's field."""
+        """Adds to `reading` the texts that must be read as field names, although they look like arithmetic.
+
+        A feature `op-code` could be `op` minus `code`. But `op` names an event's operation, and is not part of its row,
+        so the text is taken as one field. That holds for `op_field`, and for the fields in which change-capture tools
+        name the operation (`MARKS`). `odd_names` are the pieces of a term that could be either a name or arithmetic.
+        """
         marks = {self.op_field, *MARKS} if self.op_field else set()
         texts = (*self.features, self.label, *dict(self.categorical), self.exposure_field, self.offset_field)
         if not any(mark in text for mark in marks for text in filter(None, texts)):
@@ -229,6 +237,7 @@ class EventSpec:
     @cached_property
     def feature_encoding(self) -> FeatureEncoding:
         """How the features are made from a row's fields."""
+        # `__post_init__` always sets `_reading`, so `EARLIER`, the rules of release 0.3, is only a fallback for None.
         return self._encoding(self._reading or EARLIER)
 
     def _encoding(self, reading: TermReading) -> FeatureEncoding:

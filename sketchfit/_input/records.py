@@ -43,6 +43,7 @@ def _rows_in(records: Any, spec: EventSpec) -> Parsed:
         columns.faults.warnings |= unread_marks_in_records(
             records if isinstance(records, list) else origin.fetch([0]), spec
         )
+    # An upsert keeps the stored value of a field that is left out. Only a dict can tell such a field from a null.
     can_leave_out = spec.upsert and isinstance(records, list)
     whole = [each if isinstance(each, Mapping) else {} for each in records] if can_leave_out else None
     return Parsed(columns, origin, records=whole, source=_COLLECTION)

@@ -3,8 +3,8 @@
 `linear` is always the linear predictor: the intercept plus the features times their coefficients.
 
 A pilot is an earlier model of similar data, by which a sketch decides which rows to sample. The methods `pilot_numbers`
-and `pilot_doubt` run once, when a pilot is made, and their results are stored in its `Tuning`. `pilot_score` then runs
-for each row.
+and `pilot_doubt` run once, when a pilot is made, and their results are stored in its `Tuning`, a tuple of constants.
+`pilot_score` then runs for each row.
 """
 
 from __future__ import annotations
@@ -44,7 +44,10 @@ class Loss(ABC):
     has_log_link: ClassVar[bool] = False
     """Whether the predicted mean is e^linear."""
     takes: ClassVar[tuple[str, ...]] = ()
-    """The loss-specific options that this loss accepts. "paper" stands for `--estimator paper`."""
+    """The loss-specific options that this loss accepts.
+
+    "paper" stands for `--estimator paper`, which fits a sketch by the algorithm of Munteanu, Omlor and Woodruff.
+    """
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
@@ -88,7 +91,7 @@ class Loss(ABC):
         """The share of a window's rows that count as the sample size of a sequential test (`show --sequential`).
 
         A rare outcome gives less evidence than the number of rows suggests, so the share is then about four times its
-        rate. It is estimated from the snapshot's field `quality`. A result above 1 counts as 1.
+        rate. It is estimated from `quality`, the snapshot's scores on its own rows. A result above 1 counts as 1.
         """
         return 1.0
 
@@ -138,7 +141,10 @@ class SmoothLoss(Loss):
         return np.divide(slopes**2, self.information(linear, targets), out=np.zeros(len(linear)), where=slopes != 0)
 
     def pilot_doubt(self, linear: Floats, targets: Floats, weights: Floats) -> float:
-        """The value of `tuning.doubt` for `pilot_score`. By default, by how many standard errors a pilot may be off."""
+        """The value of `tuning.doubt` for `pilot_score`.
+
+        By default, it is the number of standard errors by which a pilot's prediction is taken to be wrong.
+        """
         return 3.0
 
 

@@ -1,6 +1,7 @@
 """Least squares, or linear regression.
 
-The `pilot_` methods decide which rows a sketch samples, given an earlier model (a pilot). `Loss` describes them.
+The `pilot_` methods decide which rows a sketch samples, given an earlier model (a pilot). `_interface.py` describes
+them. `linear` is a row's prediction.
 """
 
 from collections.abc import Mapping
@@ -28,10 +29,10 @@ class Squared(SmoothLoss):
         return float(shares @ targets)
 
     def effective_share(self, quality: Mapping[str, Any]) -> float:
-        """The share of the rows that count in a sequential test.
+        """The effective sample size of a sequential test, as a share of the window's rows.
 
-        It is the square of the mean absolute error over the mean squared error, which is small if a few rows hold most
-        of the error.
+        It is (mean absolute error)² / (mean squared error), by the snapshot's scores in `quality`. That is small if a
+        few rows hold most of the error, since the data then give less evidence than their number of rows suggests.
         """
         error, loss = quality.get("mean_absolute_error"), quality.get("loss")
         return 1.0 if error is None or loss is None else error**2 / (2 * loss) if loss else 0.0
@@ -42,14 +43,18 @@ class Squared(SmoothLoss):
         return LinearRegression()
 
     def pilot_numbers(self, linear: Floats, targets: Floats, weights: Floats) -> tuple[float, float]:
-        return 0.0, 0.0
+        return 0.0, 0.0  # this loss's `pilot_score` needs no constants of its own
 
     def pilot_doubt(self, linear: Floats, targets: Floats, weights: Floats) -> float:
-        """The root mean square of the residuals, by which `pilot_score` divides its slopes."""
+        """The root mean square of the residuals, which `pilot_score` gets as `tuning.doubt`."""
         return float(np.sqrt(np.average((targets - linear) ** 2, weights=weights))) or 1.0
 
     @staticmethod
     def pilot_score(linear: float, target: float, size: float, tuning: Any) -> tuple[float, float]:
-        """A row's slope, and a sampling score that favours high leverage, since only the Hessian needs a sample."""
+        """A row's scaled residual, and a sampling score that favours rows of high leverage.
+
+        `size` is about the standard error of the row's prediction. The residual counts for little in the score, because
+        the sketch sums the gradient exactly, and needs a sample only for the Hessian.
+        """
         slope = (target - linear) / tuning.doubt
         return slope, size * (size + (0.001 + tuning.leverage) * abs(slope))

@@ -16,6 +16,7 @@ class Tweedie(LogLink):
     name, title, takes = "tweedie", "Tweedie {power} regression", ("power",)
 
     power: float
+    """The exponent p, for which the target's variance is in proportion to mean^p."""
 
     def values(self, linear: Floats, targets: Floats) -> Floats:
         low, high = 1 - self.power, 2 - self.power

@@ -1,4 +1,6 @@
-"""Reads and writes the files of `.pilots/`, in which a stream stores the earlier models that guide its sketches.
+"""Reads and writes the files of `.pilots/`, in which a stream stores its pilots.
+
+A pilot is an earlier model, by which a large sketch decides which rows to sample.
 
 A file has a fixed prefix, a CRC-32 of its contents, and then the contents. Older releases wrote only the contents.
 """
@@ -17,7 +19,8 @@ from sketchfit._base.storage import Folder
 from sketchfit._losses import LOSSES
 from sketchfit._sketch.pilot import Pilot
 
-# The prefix is how a pilot of format 3 would begin, so that release 0.3 refuses the file.
+# The prefix looks like the start of a pilot of format 3. Release 0.3 knows no checksum, and so refuses the file as too
+# new instead of misreading it.
 _PREFIX, _CHECKSUM = b"SKFP" + struct.pack("<I", 3), struct.Struct("<I")
 _LARGEST = 1e100  # a pilot with a larger number is taken to be damaged
 _HEADER_BYTES = len(_PREFIX) + _CHECKSUM.size

@@ -1,8 +1,9 @@
 """The entry points for fitting a sketch, which choose the method that its contents and the loss allow.
 
 A `Reading` is what was read out of a sketch: all of its rows or a sample of them, and perhaps its moments (exact sums
-of products of columns), its cells (distinct rows) or the sums for each level of `--absorb`. An `Analysis` is the model
-with its intermediate results, from which a pilot (a model that guides later sketches) can be made.
+of products of columns), its cells (distinct rows) or the sums for each level of `--absorb`. That option gives each
+value (level) of a field its own intercept. An `Analysis` is the model with its intermediate results. Those are needed
+to make a pilot (a model that guides later sketches), and for an evaluation (the score of an earlier model on its rows).
 """
 
 from __future__ import annotations
@@ -152,9 +153,10 @@ def mean_loss(
 
 
 def _from_rows(model: Model, reading: Reading, options: FitOptions, samples: Samples | None) -> Analysis:
-    """Fits a window on the weighted rows that the estimator gives, and adds the errors and quality."""
+    """Fits a window on weighted rows that stand for all of its rows, and adds the model's errors and scores."""
     solved, is_paper = solve_reading(reading, options), options.estimator == "paper"
     (estimate, fit, sketching), loss = solved, loss_of(options)
+    # `--estimator paper` also fits sums of rows as if they were rows. The errors and scores use only the real rows.
     rows = SampledRows.of_fit(fit, loss, estimate.levels == ROW if is_paper else slice(None))
     parts = None if reading.complete else parts_of(reading, samples, rows)
     errors = errors_of(reading, options, estimate, rows, sketching, parts)
@@ -162,15 +164,16 @@ def _from_rows(model: Model, reading: Reading, options: FitOptions, samples: Sam
     if not reading.complete and model.quality and (constant := model.quality["constant"]) is not None:
         found = quality_errors(estimate, fit.predictions, constant, loss, sketching.excess, bool(reading.inherited))
         found["dispersion"] = errors.standard.dispersion.error
+        # The moments give the total weight exactly, unless the rows were themselves sampled from other sketches.
         found["weight"] *= bool(reading.inherited or not reading.moments)
-        if loss.has_linked_target and errors.standard.uncertain.any():  # one unread row can outweigh all others
+        if loss.has_linked_target and errors.standard.uncertain.any():  # one unsampled row can outweigh the rest
             found |= dict.fromkeys(("loss", "mean_absolute_error", "dispersion"), math.nan)
         model = with_quality(model, {}, found)
     return Analysis(model, reading, options, errors, solved, estimate)
 
 
 def warm_up() -> None:
-    """Compiles the kernels of fits and evaluations, or loads them from the cache."""
+    """Has Numba compile the inner loops of fits and evaluations, or load them from its cache."""
     long_cholesky(np.ones((1, 1)), np.zeros((1, 1)))
     ids, features = np.arange(8), np.arange(8.0)[:, None]
     for name, kind in LOSSES.items():

@@ -1,8 +1,9 @@
 """Predicts the size of a sketch's sample, and computes the sizes that the paper's theorems ask for.
 
-The paper is that of Munteanu, Omlor and Woodruff (2023). A sketch's table spreads its rows over levels of buckets, and
-adds each row to several buckets of its level. Peeling reads back a row that is alone in a bucket, subtracts it from its
-other buckets, and repeats.
+The paper is that of Munteanu, Omlor and Woodruff (2023). A sketch has a table for each class, or one for all rows. A
+table spreads its rows over levels of buckets (sums of rows), and adds each row to `copies` buckets of its level.
+Peeling reads back a row that is alone in a bucket, subtracts it from its other buckets, and repeats. The sample is the
+rows that peeling reads back.
 """
 
 from __future__ import annotations
@@ -41,6 +42,7 @@ def theorem_rows(n: int, d: int, mu: float, eps: float, delta: float, c: float) 
     ln_n = math.log(max(n, 3))
 
     def one_plus_eps(first: float, second: float, base: float) -> float:
+        """The decimal logarithm of first + second × base^(1 + 1/ε), which itself could overflow."""
         terms = math.log10(first), math.log10(second) + (1 + 1 / eps) * math.log10(base)
         return max(terms) + math.log10(1 + 10 ** (min(terms) - max(terms)))
 

@@ -3,7 +3,12 @@
 The inputs are called parts. The fit of their sum serves only as a pilot: an earlier model that tells a sketch which
 rows to sample. All parts then go into one larger sketch, the **pool**: a small part's changes as they are, and a large
 part's weighted rows. The pool stores the rows themselves while they fit, and beyond that samples them with the latest
-fit as its pilot. The large parts' sketch errors are independent, and are added to the pool's own.
+fit as its pilot. A sketch error is how far a fit is likely to be from one on all rows. The large parts' sketch errors
+are independent, and are added to the pool's own. The code calls them `inherited`.
+
+An `Analysis` is a model with its `Reading`, which is what was read out of its sketch: all rows or a sample, and perhaps
+`cells` (distinct rows) or `moments` (exact sums of products of columns). A large sketch sums its rows into buckets, and
+more buckets give a larger sample.
 
 ## Precise merges
 
@@ -56,12 +61,13 @@ _GUIDED = {"used": True, "source": _SOURCE, "digest": None, "reason": None}  # t
 
 
 class _CannotPool(Exception):
-    """Raised if the parts cannot be fitted side by side. Its message says why."""
+    """Raised if the parts' rows cannot be used in place of their sum. Its message says why."""
 
 
 def fit_union(whole: Analysis, parts: Parts, memory: int) -> tuple[Analysis, Pilot | None]:
     """Refits a merge from its parts, given the analysis `whole` of their sum. Also returns a pilot, if it makes one."""
-    if whole.reading.cells or whole.reading.complete:  # the sum's fit is exact, and only its clusters lack a pilot
+    # The sum's coefficients are exact here. Only its clustered standard errors need the parts, which have pilots.
+    if whole.reading.cells or whole.reading.complete:
         model = analyse_reading(_with_clusters(whole.reading, whole, parts), whole.options).model
         return replace(whole, model=replace(model, pilot=_GUIDED)), pilot_of(whole, _SOURCE, same_rows=True)
     if whole.moments:  # least squares on the sum is exact too, and only its robust errors can gain
@@ -123,7 +129,10 @@ def _fit_pool(whole: Analysis, latest: Analysis, parts: Parts, memory: int) -> A
 
 
 def _with_clusters(reading: Reading, whole: Analysis, parts: Parts) -> Reading:
-    """The reading with its clusters taken from each part separately, since each part may have its own pilot."""
+    """The reading with the sums for clustered standard errors taken from each part separately.
+
+    Those sums can depend on a part's pilot, and each part may have another one.
+    """
 
     def clusters() -> Iterator[ClusterSums | None]:
         for part, sign in parts():
@@ -174,7 +183,7 @@ def _fill(pool: Sketch, parts: Parts, whole: Analysis, latest: Fit) -> Inherited
             pool.apply(rows if sign > 0 else opposite(rows, part.shape))
         elif sign < 0:
             raise _CannotPool("a large sketch is subtracted")
-        elif is_quadratic(options):  # the pool's own moments would pass for those of all rows
+        elif is_quadratic(options):  # the fit would treat the moments of the pool's sampled rows as exact
             raise _CannotPool("least squares is fitted from the sum of their moments")
         else:
             reading = reading_of(part, options, with_cells=False)

@@ -7,9 +7,14 @@
     LEVELS         a value of `--absorb`, called a level here     its columns, and two hashes of its cluster
     SCORES         a cluster, if the sketch has a pilot           the loss's gradient and curvature at the pilot
 
-A pilot is an earlier model of similar data, and a guide is what a sketch keeps for one. Cells are the compression of
-Wong and others, "You Only Compress Once" (2021). FEATURE_CELLS is enough for any smooth loss, whose derivatives are
-linear in the target. The tables are not part of the digest, but their layouts are part of the stored format.
+A bucket is a sum of the rows that a hash of their ids sends to it. A cluster is the rows that share a value of
+`--cluster_field`, and `--absorb` gives each value of its field an intercept. A pilot is an earlier model of similar
+data, and a guide is the extra sums that a sketch keeps for a pilot. A group's key is its 64-bit hash, and the factors
+are the numbers of a row whose products a table sums.
+
+Cells are the compression of Wong and others, "You Only Compress Once" (2021). FEATURE_CELLS is enough for any smooth
+loss, whose derivatives are linear in the target. The tables are not part of the digest, but their layouts are part of
+the stored format.
 
 ## Sums by group
 
@@ -63,7 +68,7 @@ Layouts = Mapping[str, GroupLayout]
 
 
 def cell_product(shape: Shape, weights: int, targets: int) -> Product:
-    """The `Product` of a cell table that sums weight^`weights` × target^`targets`."""
+    """The indexes of the factors that a table of cells multiplies to get weight^`weights` × target^`targets`."""
     return (0,) * weights * shape.weighted + (int(shape.weighted),) * targets
 
 
@@ -71,7 +76,8 @@ def cell_product(shape: Shape, weights: int, targets: int) -> Product:
 def layouts_of(shape: Shape) -> Layouts:
     """The layout of each table that a sketch of this shape keeps, apart from those of its guides.
 
-    Continuous features exceed the limit of cells as soon as the sketch is large, and cost nothing after that.
+    With a continuous feature, the tables of cells pass their limit as soon as the sketch is large. They are then
+    dropped, and cost nothing more.
     """
     width, limit = len(shape.features), min(shape.most_kept // 2, MOST_CELLS)
 
@@ -105,12 +111,12 @@ def _cluster_layout(name: str, shape: Shape, block: GroupLayout) -> Layouts:
 
     Wider rows get fewer groups, to bound memory. For robust errors without a cluster field, each row is a cluster.
     """
-    spare = _USUAL_BYTES // block.entry_bytes
+    affordable = _USUAL_BYTES // block.entry_bytes
     if not shape.cluster_field:
-        is_wanted = shape.robust_errors and spare >= MOST_FOLDS
+        is_wanted = shape.robust_errors and affordable >= MOST_FOLDS
         return {name: replace(block, limit=MOST_FOLDS, folds=MOST_FOLDS)} if is_wanted else {}
     folds = min(2 ** ((_MOST_BYTES // block.entry_bytes).bit_length() - 1), MOST_FOLDS)
-    return {name: replace(block, limit=max(folds, min(spare, 2**15 - 1) * bool(shape.absorb)), folds=folds)}
+    return {name: replace(block, limit=max(folds, min(affordable, 2**15 - 1) * bool(shape.absorb)), folds=folds)}
 
 
 def most_bytes(layouts: Layouts) -> int:
@@ -160,7 +166,7 @@ class GroupTables:
         """Adds the gradients and curvature of valid rows to their clusters, in a guide's table.
 
         `slopes` has the loss's slope at each row, and `scaled` the features as the pilot centres and scales them.
-        `roots` is `Influence.roots`, whose outer products add up to the curvature.
+        `roots` has a vector for each row, whose outer product with itself is the row's term of the curvature.
         """
         factors = np.vstack([slopes, scaled.T]).clip(-MAX_MAGNITUDE, MAX_MAGNITUDE)
         keys, columns = cluster_keys(rows, self._shape), MomentColumns(roots, _stacked([], rows), None)
@@ -171,7 +177,7 @@ class GroupTables:
         """Adds rows to CELLS and FEATURE_CELLS, unless those have passed their limits."""
         if not (tables := {name: self._tables[name] for name in (CELLS, FEATURE_CELLS) if name in self}):
             return
-        if (rows.signs == ADD).any():  # an add does not tell which cell its row leaves
+        if (rows.signs == ADD).any():  # an `add` event lacks the row's old values, so its cell is unknown
             for table in tables.values():
                 table.pass_limit()
             return

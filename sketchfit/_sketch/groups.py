@@ -5,7 +5,7 @@ and nothing else. So no deleted value is stored, and whether a limit is passed d
 
 Such a map is called a table, and a group's hash is its key. `group_tables.py` says which tables a sketch has. Each sum
 is a long integer, stored as digits to the base 2^22. A group's moments are the sums of the products of every two
-columns.
+columns. Its slot is its index in a table's arrays.
 """
 
 from __future__ import annotations
@@ -93,7 +93,7 @@ class Groups:
         return np.asarray((digits << BITS * np.arange(digits.shape[1])).sum(axis=1))
 
     def sums(self, products: slice = slice(None)) -> NDArray[np.object_]:
-        """Each group's products, as Python's integers. A product of n factors is in units of 2^(-52 n)."""
+        """Each group's sums of the layout's products, as Python integers. With n factors, the unit is 2^(-52 n)."""
         return whole_numbers(self.digits[:, 1 : 1 + len(self.layout.products)][:, products])
 
     def sum_of(self, product: Product) -> NDArray[np.object_]:
@@ -222,7 +222,8 @@ class GroupSums:
                 self.pass_limit()
                 return self._slots_of(keys)
             self._grow_index()
-        if self._used > len(self._digits):  # only now, so that a table which gives up at once costs little
+        # The sums get memory only after all keys have slots, so a table that passes its limit at once costs little.
+        if self._used > len(self._digits):
             room = min(max(self._used, len(self._digits) * 3 // 2), self.layout.limit)
             self._digits, self._values, self._has_values = (
                 _padded_with_zeros(each, room) for each in (self._digits, self._values, self._has_values)

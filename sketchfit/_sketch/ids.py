@@ -79,7 +79,7 @@ def _id_bytes(value: object) -> bytes:
 
 
 def _mixed(words: NDArray[Any]) -> NDArray[np.int64]:
-    """Applies the hash `mix` to each 64-bit word."""
+    """Hashes each 64-bit word with `mix`, which is SplitMix64's output function."""
     hashes = np.empty(len(words), np.int64)
     _mix_all(read_only(words, np.int64), hashes)
     return hashes
@@ -120,4 +120,4 @@ def _parse_integer(characters: NDArray[np.uint8], start: int, end: int) -> tuple
         if not 0 <= digit <= 9:
             return False, 0
         value = wrapping_add(wrapping_multiply(value, 10), -digit if negative else digit)
-    return (value < 0) == negative, value  # 19 digits can wrap around only as far as the other sign
+    return (value < 0) == negative, value  # a number of 19 digits that overflows always ends up with the wrong sign

@@ -4,7 +4,10 @@ A delete must undo its insert on any machine. So each row's numbers come from ad
 square roots in a fixed order, which IEEE 754 defines to the last bit, and the totals are sums of whole numbers. The
 loops run across a tile (a block of 64 rows), so they vectorise without reordering anything.
 
-A row's size is about the standard error of its prediction. `guide.py` explains what the results are used for.
+The slope and the curvature are the first and second derivatives of a row's loss by its prediction. A row's size is
+about the standard error of its prediction. Rows with high scores go into a second sample, the guided sample, which
+`guide.py` describes. A pilot's `terms` have a row for the intercept and each feature, which begins with its centre, one
+over its scale, and its coefficient.
 """
 
 from __future__ import annotations
@@ -32,11 +35,11 @@ UNITS = 2.0**24
 """The resolution of the gradient: each row's term is rounded to a multiple of 1 / UNITS."""
 
 _MOST_SCORE = 2.0**40  # larger sampling scores are clipped
-_MOST_UNITS = 2.0**40  # a larger term is clipped: its row is so large that the sample will have it
+_MOST_UNITS = 2.0**40  # a larger term of the gradient is clipped: its row is so extreme that it will be sampled
 _TILE = 64
 _ROWS_AT_ONCE = _TILE * 2**12  # a float holds the sum of so many tiles exactly
 _ROUNDER = 1.5 * 2.0**52  # adding it and taking it away rounds to a whole number
-# `Influence.roots` are rounded and scaled so that most fit one 22-bit digit, which makes their moments cheap to sum.
+# `Influence.roots` are rounded and scaled so that most fit in 22 bits, which makes their products cheap to sum exactly.
 _ROOT_UNITS, _MOST_ROOT_UNITS, _ROOT_STEP = 2.0**11, 2.0**30, 2.0**-8
 _PREDICTION, _SIZE, _SLOPE, _ROOT, _SIGN, _CLASS = range(6)  # the rows of the scratch array `work`
 
@@ -62,7 +65,7 @@ class Influence:
     roots: Floats
     """Each row, centred and scaled, times the square root of its weight and curvature, rounded to a few digits.
 
-    The sum of the outer products of these rows is thus the loss's Hessian, up to `curvature_per_root`.
+    The sum of the outer products of these rows, times `curvature_per_root`, is thus the loss's Hessian.
     """
 
 
@@ -81,13 +84,14 @@ def influence_of(rows: Rows, pilot: Pilot, shape: Shape) -> Influence:
         read_only(() if rows.weights is None else rows.weights, np.float64),
     )
     fixed = read_only(pilot.terms, np.float64), pilot.tuning, shape.logistic, salt
+    # A pilot that was stored in the first format does not name its loss, which is then inferred.
     in_format_1 = "logistic" if shape.logistic else "l1" if pilot.tuning.above else "squared"
     evaluate = kernel_with(_evaluate_rows, loss_kind(pilot.loss or in_format_1).pilot_score)
     for start in range(0, len(rows), _ROWS_AT_ONCE):
         sums, stop = np.zeros((2, len(pilot.terms), _TILE)), min(start + _ROWS_AT_ONCE, len(rows))
         evaluate(*fixed, *columns, by_column, start, stop, *scratch, outputs, roots, sums)
         totals += sums.astype(np.int64).sum(axis=2).astype(object)
-    totals[0] -= totals[1]
+    totals[0] -= totals[1]  # all rows minus class 1 leaves class 0
     return Influence(outputs[0], outputs[1], outputs[2], totals[: shape.tables], roots.T)
 
 
@@ -122,40 +126,41 @@ def _evaluate_rows(
     roots: Floats,
     sums: Floats,
 ) -> None:
-    """The kernel of `influence_of`, for the rows from `start` to `stop`. `score` is the loss's `pilot_score`.
+    """The compiled loop of `influence_of`, for the rows from `start` to `stop`. `score` is the loss's `pilot_score`.
 
     It writes the slopes, scores and priorities to `outputs`, fills `roots`, and adds the gradients to `sums`. `tile`
     and `work` are scratch arrays.
     """
     for first in range(start, stop, _TILE):
-        size = min(_TILE, stop - first)
-        _standardise(terms, features, by_column, first, size, tile)
-        predictions, sizes = work[_PREDICTION], work[_SIZE]
+        count = min(_TILE, stop - first)
+        _standardise(terms, features, by_column, first, count, tile)
+        predictions, size_squares = work[_PREDICTION], work[_SIZE]
         for lane in range(0, _TILE, LANES):
-            project(terms, tile, predictions, sizes, lane)
+            project(terms, tile, predictions, size_squares, lane)
         ours, slopes, scores, priorities = targets[first:], outputs[0, first:], outputs[1, first:], outputs[2, first:]
-        for i in range(size):
-            slopes[i], scores[i] = score(predictions[i], ours[i], math.sqrt(sizes[i]), tuning)
+        for i in range(count):
+            slopes[i], scores[i] = score(predictions[i], ours[i], math.sqrt(size_squares[i]), tuning)
         curvatures = work[_ROOT]
         curvatures[:] = 0
-        for side in range(-1, 2, 2):  # the curvature over the range in which the best prediction is likely to lie
-            for i in range(size):
-                length = math.sqrt(sizes[i])
+        # The curvature is the slope's change across the range in which the best prediction is likely to lie.
+        for side in range(-1, 2, 2):
+            for i in range(count):
+                length = math.sqrt(size_squares[i])
                 slope, _ = score(predictions[i] + side * tuning.doubt * length, ours[i], length, tuning)
                 curvatures[i] += side * slope / (length + 1e-100)
-        for i in range(size if len(weights) else 0):
+        for i in range(count if len(weights) else 0):
             curvatures[i] *= weights[first + i] * tuning.per_weight
             slopes[i] *= weights[first + i] * tuning.per_weight
             scores[i] *= weights[first + i] * tuning.per_weight
         work[_SIGN] = 0
         own_ids, own_signs = ids[first:], signs[first:]
-        for i in range(size):
+        for i in range(count):
             scores[i] = min(scores[i] * tuning.gain, _MOST_SCORE)
             priorities[i] = scores[i] * 2.0**53 / (shift_right(mix(own_ids[i] ^ salt), 11) + 1)
-        for i in range(size):
+        for i in range(count):
             work[_SLOPE, i], work[_SIGN, i], work[_CLASS, i] = slopes[i] * UNITS, own_signs[i], ours[i] * logistic
         _add_gradients(tile, work, sums)
-        _write_roots(tile, curvatures, first, size, roots)
+        _write_roots(tile, curvatures, first, count, roots)
 
 
 @helper

@@ -1,9 +1,9 @@
 """Sums second moments exactly: Σ weight × v × vᵀ over the rows v of each table (one table, or one for each class).
 
-A large sketch keeps the moments of (features, any numeric target, 1) beside its buckets. They support deletes and
-merges, and are not part of the digest. For least squares they determine the coefficients under either penalty, the
-classical standard errors and the loss. Only products of values that are not 0 take time, so thousands of categories are
-cheap. `guide.py` keeps a Hessian in the same form.
+A large sketch keeps the moments of (features, any numeric target, 1) beside its buckets, which are sums of hashed rows.
+The moments support deletes and merges, and are not part of the digest. For least squares they determine the
+coefficients, also with a ridge or a lasso, the classical standard errors and the loss. Only products of values that are
+not 0 take time, so thousands of categories are cheap. `guide.py` keeps a Hessian in the same form.
 
 Each sum is a long integer, stored as digits to the base 2^22. `limbs.py` has the arithmetic.
 """
@@ -92,9 +92,9 @@ class Moments:
     digits: Words
     """Each moment's digits to the base 2^22, lowest first. Only the last has a sign."""
     adds: int = 0
-    """The net number of `add` events.
+    """The net number of `add` events, which add amounts to a row's values.
 
-    With any, the moments are wrong: an add does not tell how its row's products change.
+    With any, the moments are wrong: an add lacks the old values, so it does not tell how its row's products change.
     """
 
     def __getitem__(self, chosen: slice) -> Moments:

@@ -19,7 +19,7 @@ from sketchfit._base.errors import InputError, SketchfitError
 from sketchfit._base.weighted import Floats
 
 AXES = 8
-"""How many axes a pilot keeps.
+"""How many axes (directions in the space of the features) a pilot keeps.
 
 A row's size is the length of its projection on them, which is about the standard error of its prediction.
 """
@@ -55,10 +55,11 @@ class Tuning(NamedTuple):
     Other losses may use the two numbers otherwise: see `Loss.pilot_numbers`.
     """
     variance_penalty: float
+    """The value of `--variance_penalty`, which adds the variance of the rows' losses to the objective."""
     mean_loss: float
     """The mean loss of the pilot's own rows, from which the variance penalty measures each row's loss."""
     growth: float = 1.0
-    """The guided sample's buckets per level, as a multiple of the sketch's."""
+    """How many buckets (sums of rows) the guided sample has in each level, as a multiple of the sketch's number."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,9 +70,10 @@ class Pilot:
     """A description of where the pilot came from. It has no effect on the sums."""
     tuning: Tuning
     terms: Floats
-    """A row for the intercept and each feature: its centre, one over its scale, its coefficient, and its axis loadings.
+    """A matrix with a row for the intercept and for each feature.
 
-    The coefficients and axes are for the features once they are centred and scaled.
+    A row holds the feature's centre, one over its scale, its coefficient, and its component in each of the `AXES`. The
+    coefficients and axes are for the features once they are centred and scaled.
     """
     loss: str = ""
     """The name of the loss that the pilot is tuned for. Empty in format 1, which does not store it."""

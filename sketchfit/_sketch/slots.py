@@ -1,7 +1,12 @@
 """Holds a sketch's buckets in memory while rows are added. Only buckets that a row has touched take room.
 
-A bucket's address is `(level * tables + table) * buckets + bucket`, and its cell is its 128-bit sums. When it is first
-touched, it gets a slot, which is a place in the array `cells`. `index` is the hash table from address to slot.
+A bucket is the sum of the rows that a hash has sent to it. Buckets are arranged in levels, each of which gets fewer
+rows than the last, and in tables: one for each class, or one for a numeric target.
+
+A bucket's address is `(level * tables + table) * buckets + bucket`. Its cell is its sums, as 128-bit integers: a row
+count, two fingerprints that tell whether it holds just one row, and the sum of each column. The low words come first,
+and then the high words. When a bucket is first touched, it gets a slot, which is a place in the array `cells`. `index`
+is the hash table from address to slot.
 """
 
 from __future__ import annotations
@@ -34,7 +39,8 @@ class Slots:
         if slots <= len(self.addresses):
             return
         slots = max(slots, len(self.addresses) * 3 // 2)
-        if slots * self.shape.bucket_bytes > _LARGE:  # growing again would hold the cells twice for a moment
+        # A large array gets far more room than it needs now, because each growth holds the cells twice for a moment.
+        if slots * self.shape.bucket_bytes > _LARGE:
             slots = max(slots, min(8 * slots, self.shape.expected_buckets(1e10)))
         addresses, cells = self.addresses[: self.used], self.cells[: self.used]
         self.index = np.full(2 ** (slots * 3 // 2).bit_length(), _FREE)
@@ -51,14 +57,15 @@ class Slots:
         The cells' columns may be padded to a multiple of eight, or not.
         """
         new = len(addresses)
-        if self.used + new > len(self.addresses) and self.cells.nbytes > _LARGE:  # counting is cheaper than growing
+        # Before a large array grows, count how many of the addresses are really new, which is cheaper.
+        if self.used + new > len(self.addresses) and self.cells.nbytes > _LARGE:
             new -= np.isin(addresses, self.addresses[: self.used]).sum()
         self.reserve(self.used + new)
         addresses, cells = read_only(addresses, np.int64), read_only(cells, np.int64)
         self.used = _add(self.index, self.addresses, self.cells, self.used, addresses, cells, sign)
 
     def export(self) -> Buckets:
-        """A copy of the buckets that are not zero, in canonical form."""
+        """A copy of the buckets that are not zero, sorted by address, so that equal sketches give equal arrays."""
         if not self.used:  # as in every small sketch
             return Buckets(self.shape, self.addresses[:0], self.cells[:0, :, : self.shape.columns])
         order = np.argsort(self.addresses[: self.used])
@@ -95,7 +102,7 @@ def add_signed(cells: Words, slot: int, source: Words, at: int, sign: int) -> No
 
 @kernel
 def _add(index: Words, addresses: Words, cells: Words, used: int, others: Words, source: Words, sign: int) -> int:
-    """The kernel of `Slots.add`: adds the cells `source` at the addresses `others`. Returns the slots now used."""
+    """Adds the cells `source` to the buckets at the addresses `others`. Returns how many slots are now used."""
     for at in range(len(others)):
         slot = claim(index, addresses, used, others[at])
         used = max(used, slot + 1)

@@ -1,6 +1,7 @@
 """Adds wide rows that are mostly 0, as from one-hot categories, to their buckets. It skips the zeros.
 
-An entry is one value that is not 0, with its column. A cell is one bucket's sums. `update.py` takes dense rows.
+A bucket is the sum of the rows that a hash has sent to it, and its cell is its 128-bit sums. A slot is a cell's place
+in the array `cells`. An entry is one value that is not 0, with its column. `update.py` adds dense rows.
 """
 
 from __future__ import annotations
@@ -29,9 +30,9 @@ class Entries(NamedTuple):
 
 
 def entries_of(features: Floats | Sparse, others: Floats) -> Entries | None:
-    """Finds the values that are not 0 in the features and in `others`, such as targets, which come transposed.
+    """Finds the values that are not 0 in the features and in further columns, such as the targets.
 
-    Returns None unless every row is sparse.
+    `others` has those further columns, in the shape (columns, rows). Returns None unless every row is sparse.
     """
     (count, width), others = features.shape, read_only(others, np.float64)
     if isinstance(features, Sparse):
@@ -40,7 +41,7 @@ def entries_of(features: Floats | Sparse, others: Floats) -> Entries | None:
         _append_nonzero(others, True, width, entries)
         return entries
     for room in dict.fromkeys([LANES, padded(min(width // SHARE, 64))]) if width >= NARROWEST else ():
-        entries = _empty_entries(count, room)  # most rows fit one cache line
+        entries = _empty_entries(count, room)  # the first try gives each row one cache line, which is often enough
         if _append_nonzero(*lines_of(features), 0, entries) and _append_nonzero(others, True, width, entries):
             return entries
     return None
@@ -127,6 +128,11 @@ def add_entries(
 
     Returns the number of rows done, the number of slots used, and whether all values were in range. The rows are taken
     a tile (a small block) at a time, and a tile's rows are all checked before any is added.
+
+    The first four arguments are those of a `Slots`, the hash table of buckets. Each row is added to `layout.copies`
+    buckets. Beside its values, it adds to their counts and to their two fingerprints, `KEY_SUM` and `SQUARE_SUM`. Those
+    are sums of a checksum of the row times its key (its hashed id) and the key's square, and tell whether a bucket
+    holds just one row. `work` and `places` are scratch arrays.
     """
     keys, copies, width = places[layout.copies], layout.copies, cells.shape[2]
     for first in range(start, len(ids), TILE):
@@ -168,5 +174,6 @@ def _add(cell: Words, column: int, low: int, high: int) -> None:
     """Adds a 128-bit number to one column of a cell."""
     cell[0, column] = total = wrapping_add(cell[0, column], low)
     high = wrapping_add(high, np.uint64(total) < np.uint64(low))
-    if column < LANES or high:  # a category's 1 seldom reaches its high word, which is on another cache line
+    # Adding a category's 1 seldom changes the high word. That is on another cache line, so adding 0 is skipped.
+    if column < LANES or high:
         cell[1, column] = wrapping_add(cell[1, column], high)

@@ -1,4 +1,4 @@
-"""Arithmetic on 64-bit words for the kernels: a hash function, and arithmetic modulo the prime 2^61 - 1.
+"""Arithmetic on 64-bit words for loops that Numba compiles: a hash function, and arithmetic modulo the prime 2^61 - 1.
 
 A residue is a number modulo that prime. Every word is an int64 that wraps around, because Numba turns a mix of signed
 and unsigned integers into floats.

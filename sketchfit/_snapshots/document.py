@@ -1,7 +1,8 @@
 """Makes, parses and changes the record that `model.json` holds, which the code calls a document.
 
 A document's `encoding` is the recipe for computing its features from a row. Its `reading` is a `TermReading`: the facts
-about the input that decide how the text of a computed feature (a term, such as `a-b`) is parsed.
+about the input that decide how the text of a computed feature (a term, such as `a-b`) is parsed. A gap is a stretch of
+the input whose events were lost, or may have been read twice. A `Shape` is a sketch's features and sizes.
 """
 
 from __future__ import annotations
@@ -44,6 +45,7 @@ _PARTIAL: Final = "partial_window"
 _GAP: Final = "input_gap"
 DAMAGED: Final = "damaged"
 _UNFINISHED: Final = "unfinished_run"
+# The warning of gaps: its opening words, how many causes it lists, and the words that stand for any further ones.
 _BEFORE_CAUSES, _MOST_CAUSES, _MORE = "this window may lack events, or hold some twice: ", 3, f"more in {GAPS}/"
 
 
@@ -100,7 +102,7 @@ def with_reading(document: Document, reading: TermReading, encoding: str | None 
 def _format_of(text: str, reading: TermReading, present: tuple[str, ...]) -> tuple[int, dict[str, Any] | None]:
     """The oldest snapshot format for the encoding whose JSON is `text`, and the `reading` to store with it, if any.
 
-    `present` names the fields whose `path` the snapshot's `columns` records.
+    `present` names the fields that the input is known to have, because the snapshot's `columns` gives a path to them.
     """
     encoding = FeatureEncoding.from_json(text, reading)
     return least_format_of_terms(encoding, present), encoding.stored_reading
@@ -114,7 +116,7 @@ def least_sketch_format(document: Document) -> int:
 
 
 def reading_of(document: Mapping[str, Any]) -> TermReading:
-    """The `TermReading` of a snapshot, or of the metadata (`about`) in a sketch's file."""
+    """The `TermReading` of a snapshot, or of the metadata in a sketch's file."""
     return TermReading.from_stored(document.get("reading"))
 
 
@@ -202,14 +204,17 @@ def with_unfinished(document: Document, why: str | None) -> Document:
 
 
 def warn_of_files(documents: Iterable[Document]) -> None:
-    """Issues the warnings that the reader has added, which are about the files and not about a fit."""
+    """Issues a Python warning if a snapshot is damaged or its run has not finished. Other warnings are left out."""
     found = (each for document in documents for each in document["warnings"])
     for message in dict.fromkeys(each["message"] for each in found if each["code"] in (DAMAGED, _UNFINISHED)):
         warnings.warn(message, ModelWarning, stacklevel=3)
 
 
 def as_partial(document: Document) -> Document:
-    """The snapshot marked as not final, with a warning that its job was drained before the window's end."""
+    """The snapshot marked as not final, with a warning that its job was drained before the window's end.
+
+    To drain a streaming job is to stop its reading and close all of its windows at once.
+    """
     message = "the job was drained before this window's end, so the model has only the events until then"
     return with_warning(document, _PARTIAL, message) | {"final": False}
 

@@ -1,7 +1,8 @@
 """Turns a window's sketch into its snapshot. It needs no Beam, so that helper processes start quickly.
 
 A prior is the distribution towards which `--shrink_keys` draws each key's coefficients. A pilot is an earlier model
-that guides a large sketch's sample.
+that guides a large sketch's sample. An `Analysis` is a model with the rows that it was fitted on. An evaluation is the
+score of the key's previous model on a window's rows.
 """
 
 from __future__ import annotations
@@ -26,9 +27,12 @@ from sketchfit._snapshots.document import Document, as_partial, snapshot_documen
 from sketchfit._snapshots.evaluation import Candidates, EarlierModels, Unstored, evaluations_of
 
 SMALL = 2000
-"""The most changes of a window whose fit is mostly Python. Two threads are far slower at such fits than one."""
+"""A window with up to this many changes spends most of its fit in Python, so two threads are far slower than one.
 
-_MOST_UNSTORED = 2000  # the most unwritten snapshots that a `Fitter` remembers. The writer holds back far fewer
+In this module, such a window is called small.
+"""
+
+_MOST_UNSTORED = 2000  # the most snapshots that a `Fitter` remembers. Far fewer ever wait to be written
 
 
 class ReadyWindow(NamedTuple):
@@ -40,7 +44,7 @@ class ReadyWindow(NamedTuple):
     marks: Mapping[str, Any]
     """The keyword arguments for `snapshot_document`, such as `final` and `rejected`."""
     partial: bool
-    """Whether the job was drained before the window's end."""
+    """Whether the job was drained (told to stop reading and close its windows) before the window's end."""
     prior: Prior | None = None
     """The prior of its window, under `shrink_keys`."""
 
@@ -96,6 +100,7 @@ class Fitter:
         for old in [*islice(self._unstored, max(len(self._unstored) - _MOST_UNSTORED, 0))]:
             del self._unstored[old]
         for at, earlier in zip(wanted, self.earlier.find([*wanted.values()]), strict=True):
+            # The earlier model is scored only on rows that it has not seen, so a cumulative window gives its new ones.
             unseen: Analysis | Model | None = analyses[at]
             if earlier and self.earlier.windows.cumulative:
                 unseen = self.earlier.added_since(earlier, windows[at].sketch, self.options)

@@ -14,8 +14,9 @@ from sketchfit._snapshots.layout import MODEL, MODEL_AVRO, SKETCH, own_model_nam
 def remove_merged(output: str, written: Sequence[Document], is_last_word: bool) -> None:
     """Removes each snapshot whose window lies within another of its key, if one of the two has just been written.
 
-    The smaller window is removed, because a stream that is retried can write it after the larger one. A bounded run
-    sets `is_last_word`: a larger window that it did not write is from an earlier run, and is removed instead.
+    The smaller window is removed even if it is the newer one, because a retry in a stream can write it after the larger
+    one. `is_last_word` says that the `written` windows are final, as on a bounded input. A larger window that is not
+    among them is then from an earlier run, and is removed instead.
     """
     files, by_key = Folder(output), defaultdict[str, set[str]](set)
     for folder in map(snapshot_folder, written):

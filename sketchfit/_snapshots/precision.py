@@ -1,4 +1,7 @@
-"""Tells how large a snapshot's sketch error is beside its standard error, and advises on how to lower it."""
+"""Tells how large a snapshot's sketch error is beside its standard error, and advises on how to lower it.
+
+The sketch error is how far a coefficient is likely to be from that of a fit on all rows.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +18,10 @@ _ENOUGH_WITH_A_PILOT = 2.0
 
 
 def error_ratio(document: Document) -> float | None:
-    """The snapshot's sketch error, in standard errors, or None if that is not known."""
+    """The snapshot's largest sketch error, in standard errors, or None if that is not known.
+
+    Release 0.2 did not store it, so for its snapshots it is computed.
+    """
     if "sketch_error_ratio" in document or document["coefficients"] is None:
         return document.get("sketch_error_ratio")
     return error_ratio_of_0_2(document)
@@ -30,6 +36,7 @@ def remedy_for(document: Document, precise: bool = False) -> str | None:
         return None
     if (document.get("options") or {}).get("estimator") == "paper":
         return "--estimator recover"
+    # An `add` event lacks its row's old values, and so spoils the exact sums (moments) that make a fit more precise.
     if (moments := document.get("moments")) and (moments.get("code") == HAS_ADDS or has_adds_by_0_3(moments)):
         return "updates in place of add events"
     return "more --buckets" if precise else "--precise or more --buckets" if is_guided else "--precise"

@@ -1,6 +1,7 @@
 """Reads and writes `run.json`, the options of the run that an output folder belongs to.
 
-A resumed stream, `replay` and `merge` take their options from it.
+A resumed stream takes its options from it, and so do the commands `replay` and `merge`. A merge is the result of that
+command, which adds up the stored sketches of earlier runs.
 """
 
 from __future__ import annotations
@@ -68,7 +69,10 @@ class Timing:
 
 @dataclass(frozen=True, kw_only=True)
 class SketchSizes:
-    """The sizes and seed of a run's sketches. They are arguments of `Shape`, and have its defaults."""
+    """The sizes and seed of a run's sketches. They are arguments of `Shape`, and have its defaults.
+
+    A large sketch sums its rows into buckets. Those form levels, and the levels of one class form a table.
+    """
 
     buckets: int | None = _size("buckets", "N", "buckets in each level of a table", "default: grows with the features")
     copies: int = _size("copies", "S", "how many buckets each row is added to")
@@ -87,7 +91,7 @@ class RunRecord:
     """How events are read, or None for a merge of sketches that no run has made."""
     sizes: SketchSizes = field(default_factory=SketchSizes)
     found_levels: Sequence[str] = ()
-    """The categorical columns whose levels were found in the files."""
+    """The categorical columns whose possible values were found in the files, and not given by the user."""
     windows: Windows | None = None
     window_timezone: str | None = None
     """The zone in which times are shown. A merge keeps it, even if it makes no `windows`."""
@@ -127,7 +131,7 @@ class RunRecord:
         return json.loads(json.dumps(settings | ({} if self.subtract is None else {"subtract": self.subtract})))
 
     def write(self, files: Folder, run: str | None = None) -> None:
-        """Stores the record. `run` is the identity that the folder's snapshots are to carry, if they need one."""
+        """Stores the record. `run` is an id from `new_run`, if the snapshots are to say which run wrote them."""
         stored = {"format_version": least_run_format(self.spec, self.fit, self.streaming), "settings": self.settings()}
         if run:
             stored["run"] = run
@@ -144,7 +148,7 @@ class RunRecord:
         """The record in a folder's `run.json`, or None if it has no such file."""
         if (stored := _read(files)) is None:
             return None
-        settings, windows = SETTINGS_OF_0_1 | stored["settings"], None
+        settings, windows = SETTINGS_OF_0_1 | stored["settings"], None  # defaults for what release 0.1 did not store
         settings["_reading"] = _reading_in(stored, files)
         try:
             if settings.get("window"):

@@ -68,7 +68,7 @@ class SqlTable:
     """False for a snapshot of format 1, in which the only term is a product, and any other text is a column's name."""
 
     def has(self, name: str) -> bool:
-        """Whether this text names a column as it stands, and is not to be parsed as a term."""
+        """Whether this text is the name of a column, and so is not to be parsed as a term."""
         return "path" in self.columns.get(name, ()) or not (self.has_terms or parts_of(name, "*"))
 
     def value(self, name: str) -> str:
@@ -85,7 +85,7 @@ class SqlTable:
     def number(self, name: str) -> str:
         """SQL for a field as a double, which is NaN where the value is missing.
 
-        Without the COALESCE, DuckDB takes a Parquet file's statistics to rule NaN out.
+        Without the COALESCE, DuckDB would conclude from a Parquet file's statistics that no value is NaN.
         """
         value, mark = self.value(name), self.columns.get(name, {}).get("text")
         if mark:
@@ -94,7 +94,7 @@ class SqlTable:
         return f"COALESCE({as_double(value)}, 'NaN')"
 
     def real(self, name: str, least: float = 0) -> str:
-        """SQL for a field as a double, which is NULL if missing or beyond a sketch's range, and 0 below `least`."""
+        """SQL for a field as a double. It is NULL if missing or too large for a sketch, and 0 if within ±`least`."""
         return admitted(least, self.number(name))
 
     def lacks_number(self, name: str) -> str:
@@ -125,11 +125,12 @@ class SqlTable:
     def choice(self, name: str, by_level: Mapping[str, str]) -> str:
         """A CASE expression that gives the value in `by_level` for a field's level.
 
-        As in a fit, a level is matched as it is, then in any case, and in other spellings of a number or boolean.
+        As in a fit, a value matches a level exactly, or else in upper or lower case, or as another spelling of the same
+        number or boolean. The level `OTHERS` takes all values that match no other.
         """
         named = {level: value for level, value in by_level.items() if level != OTHERS}
-        is_plain = len({*map(plain_spelling, by_level)}) == len(by_level)
-        words = {level: _words_for(level) for level in named} if is_plain else {}
+        are_distinct = len({*map(plain_spelling, by_level)}) == len(by_level)
+        words = {level: _words_for(level) for level in named} if are_distinct else {}
         uses = Counter(word for own in words.values() for word in own)
         plain = f"LOWER(TRIM({self.text(name)}))"
         if any(re.fullmatch(PLAIN, level) for level in named):
@@ -137,8 +138,11 @@ class SqlTable:
         cases = [
             (self.is_value(name, level, named), value)
             for level, value in named.items()
-            # LOWER depends on the locale.
-            if not is_plain or not level.isascii() or _is_time(level) or max(uses[word] for word in words[level]) > 1
+            # These levels get an exact test first. One reason is that LOWER depends on the locale beyond ASCII.
+            if not are_distinct
+            or not level.isascii()
+            or _is_time(level)
+            or max(uses[word] for word in words[level]) > 1
         ]
         cases += [(_among(plain, sorted(own)), named[level]) for level, own in words.items()]
         if OTHERS in by_level:
@@ -150,7 +154,7 @@ class SqlTable:
 
         Other spellings of it match too, except those that are `taken` by other values.
         """
-        if _is_time(text):  # the column's own type reads the literal, whatever zone its text would be shown in
+        if _is_time(text):  # compared as a time, because its text would depend on the session's zone
             return f"{self.value(name)} = {_literal(text)}"
         return _among(self.text(name), [text, *sorted(_as_typed(text).difference(taken, [text]))])
 
@@ -163,7 +167,10 @@ def sql_of(
     table: SqlTable,
     checks: Iterable[LevelCheck] = (),
 ) -> str:
-    """The SQL expression of a model's prediction. It is NULL for a row that fails one of the `checks`."""
+    """The SQL expression of a model's prediction.
+
+    It is NULL for a row that fails one of the `checks`, by having a level that the model's window did not have.
+    """
     values = [coefficients.get(name, 1.0) for name in encoding.names]
     terms = (term.sql(table, values[own]) for term, own in zip(encoding.terms, encoding.slices, strict=True))
     total = "(\n  {}\n)".format("\n  + ".join([sql_number(intercept), *terms]))
@@ -202,7 +209,7 @@ def _as_typed(text: str) -> set[str]:
     if text.lower() in TRUTHS and not text.isdigit():
         spellings.add("true" if TRUTHS[text.lower()] else "false")
         spellings |= {text.title(), text.upper()} if text in ("true", "false") else set()
-    if re.fullmatch(PLAIN, text) and not re.match(r"[+-]?0[0-9]", text):  # leading zeros make a code
+    if re.fullmatch(PLAIN, text) and not re.match(r"[+-]?0[0-9]", text):  # a text such as 007 is a code, not a number
         if (number := float(text)).is_integer() and re.fullmatch(r"-?[0-9]+", text):
             return spellings | {f"{text}.0"} | ({"-0.0"} if text == "0" else set())
         spellings.add(repr(number))

@@ -20,7 +20,10 @@ from sketchfit._values.times import TimeReader
 
 @dataclass(frozen=True)
 class ColumnFields:
-    """Implements the `Fields` protocol for a batch of Arrow columns."""
+    """Implements the `Fields` protocol for a batch of Arrow columns.
+
+    A `Read` is a field's values with a mask of the missing ones. A bad value raises nothing, and is added to `faults`.
+    """
 
     columns: Columns
     decimal: str = "auto"
@@ -46,6 +49,7 @@ class ColumnFields:
         return parse_distinct(as_text(self.columns[name], name, self.faults), parse, np.float64, name, self.faults)
 
     def hashed(self, name: str, width: int, by_value: bool) -> Read:
+        """Hashes each text to a number from 0 to `width` - 1. With `by_value`, `1.0` and `1` get the same number."""
         from sketchfit._sketch.ids import hash_ids  # brings Numba, which --help and most predictions do not need
 
         texts = as_text(self.columns[name], name, self.faults)

@@ -1,8 +1,10 @@
 """The grammar of terms in release 0.3. Stored models and resumed streams depend on it, so it must never change.
 
-That release had no `+`, `-` or `/`, and took whatever it could not parse for a field's name. This grammar therefore
-also applies to rows that have such a field: if a row has `price-usd`, then `price-usd*items` is that field times
-`items`.
+A term is the formula of a feature, such as `log(price)*items`, and its factors are the parts that it multiplies.
+
+That release had no `+`, `-` or `/`, and treated whatever it could not parse as a field's name. Newer models use this
+grammar too, for rows that have a field with such a name: if a row has `price-usd`, then `price-usd*items` is that field
+times `items`.
 """
 
 from __future__ import annotations
@@ -27,7 +29,10 @@ def factors_of_0_3(text: str) -> list[str]:
 
 
 def number_of_0_3(text: str) -> Node:
-    """Parses a factor that gives one number. A text that is not understood becomes a name."""
+    """Parses a factor that gives one number for each row.
+
+    A text that is not understood becomes a field's name. So do splines and bins, which give several numbers.
+    """
     if len(text) > syntax.MOST_LENGTH or text.count("(") > syntax.MOST_NESTING or text.count("^") > 200:
         return Node(NAME, text)
     found = _comparison(text) or _power(text) or call_of_0_3(text)

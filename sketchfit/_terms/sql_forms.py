@@ -1,7 +1,8 @@
 """Writes arithmetic in the SQL that DuckDB and PostgreSQL share.
 
 PostgreSQL fails a whole query if one product, quotient or power overflows or underflows, so these expressions check
-their operands first.
+their operands first. A term is the formula of a feature, and its factors are the parts that it multiplies.
+`MAX_MAGNITUDE` is the largest size of a value that a sketch accepts.
 """
 
 from __future__ import annotations
@@ -17,7 +18,8 @@ MAX_STEP = 1e100
 NEGLIGIBLE = 1e-60
 """The size below which a factor counts as 0. Three factors and a coefficient can then be multiplied safely."""
 
-_LONGEST_REPEATED, _LONGEST_INLINE = 500, 4000  # characters
+# `using` makes a subquery only if a value has more characters than the first, and the expression more than the second.
+_LONGEST_REPEATED, _LONGEST_INLINE = 500, 4000
 _LEAST = "5e-324"  # the smallest positive double
 
 

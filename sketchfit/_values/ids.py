@@ -51,7 +51,10 @@ def read_ids(column: pa.Array, name: str, faults: Faults) -> tuple[NDArray[np.ui
 
 
 def read_groups(column: pa.Array, name: str, faults: Faults) -> tuple[NDArray[np.uint64], Mask]:
-    """Hashes the groups of `--cluster_field` or `--absorb` like ids, but with one spelling for each ISO time."""
+    """Hashes the values that group rows into clusters (`--cluster_field`) or fixed effects (`--absorb`).
+
+    They are hashed like ids, except that different spellings of one ISO time are equal.
+    """
     if any(test(column.type) for test in (pa.types.is_integer, pa.types.is_floating, pa.types.is_fixed_size_binary)):
         return read_ids(column, name, faults)
     encoded = as_text(column, name, faults).dictionary_encode()

@@ -1,6 +1,7 @@
-"""Turns what the tables of `sketchfit/_stream/` give into Beam's elements, and saves what came too late for them.
+"""Turns the outputs of a stream's tables into Beam's elements, and saves events that came too late to be added.
 
-A table holds a stream's panes (slices of time) or windows. A part is some of a pane's events, as rows or as a sketch.
+A table (see `sketchfit/_stream/`) holds the state of some panes or windows. A pane is a slice of event time, and a
+window is a sum of panes. A part is some of a pane's events, as rows or as a sketch.
 """
 
 from __future__ import annotations
@@ -48,13 +49,20 @@ def last_moment(pane_start: int, settings: StreamSettings) -> Timestamp:
 
 
 def release_watermark(timer: Any) -> None:
-    """Stops a wall-clock timer from holding the watermark at its element's time, which may be an earlier window's."""
+    """Stops a wall-clock timer from holding back the watermark.
+
+    Beam would hold it at the time of the element that sets the timer, which may lie in an earlier window.
+    """
     with suppress(AttributeError):
         timer._input_timestamp = Timestamp(micros=END_OF_JOB)
 
 
 def recount(element: tuple[str, dict[str, int]], output: str, generation: int | None = None) -> Iterator[Document]:
-    """Updates the counts of rejected events in a snapshot whose sketch is gone, given its folder and the counts."""
+    """Updates the counts of rejected events in a snapshot whose sketch is gone, and yields that snapshot.
+
+    `element` is the snapshot's folder and the counts by code. `generation` is the lowest revision number that the
+    stream may write since its last rebuild or restore.
+    """
     if document := SnapshotStore(output, generation=generation).recount(*element):
         yield document
 

@@ -1,6 +1,7 @@
 """Drops events that were seen before, going by their event ids.
 
-An id is a 64-bit hash, or 0 for an event that has none and so is never dropped. A run is a sorted array of ids.
+An id is a 64-bit hash, or 0 for an event that has none and so is never dropped. A run is a sorted array of ids. A shard
+is one of the groups into which the ids are divided, so that several workers can check them.
 """
 
 from __future__ import annotations
@@ -17,9 +18,9 @@ from transforms import metrics
 from transforms.windowing.pieces import cut_batch
 
 SHARDS = 8
-"""Into how many groups the ids fall. It is fixed, since a job that resumes must look for an id where it left it."""
+"""The number of shards. It is fixed, since a job that resumes must look for each id in the shard that stored it."""
 
-_LONGEST_MERGED = 2**22  # ids in a run that may still be merged. A merge needs three times its runs' memory
+_LONGEST_MERGED = 2**22  # a run with more ids is not merged again, as merging takes three times the runs' memory
 
 Ids = NDArray[np.uint64]
 
@@ -31,7 +32,7 @@ def shard_by_event_id(batch: EventBatch) -> Iterator[tuple[int, EventBatch]]:
     for shard in np.unique(shards).tolist():
         for piece in cut_batch(replace(batch[shards == shard], origin=None)):
             yield shard, piece
-    if batch.rejected:
+    if batch.rejected:  # the counts of rejected events have no ids, and travel in a batch without rows
         yield 0, replace(batch[:0], origin=None, rejected=batch.rejected)
 
 

@@ -1,10 +1,12 @@
 """Adds up the windows of a bounded input, where all workers are threads of one process.
 
-Beam's local runner would hold every key's accumulator, and then a coded copy of each, in memory. Here each thread keeps
-its accumulators in `PaneSums`, within a budget, and a window's sketch is put together only when its fit is next.
+Beam's local runner would hold every key's accumulator, and then an encoded copy of each, in memory. Here each thread
+keeps its accumulators in `PaneSums`, which moves them to disk beyond a budget of memory. A window's sketch is put
+together only just before it is fitted. The windows are then divided among the threads, and `share` is a thread's index.
 
 A pane is the slice of event time that is sketched as a unit. A pilot is an earlier model that makes a large window's
-sketch more precise. A prior is what all keys of a window suggest about one key's coefficients.
+sketch more precise. A prior is the distribution of the coefficients over all keys of a window, towards whose mean
+`--shrink_keys` draws each key.
 """
 
 from __future__ import annotations
@@ -42,9 +44,11 @@ from transforms.windowing.roll_up import groups_of, roll_up
 _Task = tuple[str | None, int, list[int]]
 """A window's key and start, and the starts of its panes."""
 
-_FEW, _MOST_JOINED = 32, 16 * 2**20  # batches with under _FEW rows for each pane are joined up to these bytes
+# If batches have fewer than `_FEW` rows for each key and pane, they are joined, up to `_MOST_JOINED` bytes, before
+# they are added.
+_FEW, _MOST_JOINED = 32, 16 * 2**20
 _LOCK = threading.Lock()
-_RUNNING: dict[str, _Shared] = {}  # the runner copies a DoFn for each thread, so they meet here
+_RUNNING: dict[str, _Shared] = {}  # global, because the runner gives each thread its own copy of a DoFn
 
 
 @dataclass(frozen=True)
@@ -82,8 +86,11 @@ class SumInProcess(beam.PTransform):
         summed = batches | "Sum" >> beam.ParDo(_Sum(summing), self.again)
         numbers = beam.Create([(share, None) for share in range(self.resources.threads)], reshuffle=False)
         shares = batches.pipeline | "Shares" >> numbers | beam.GroupByKey() | beam.Keys()  # lighter than a Reshuffle
-        done, priors = beam.pvalue.AsList(summed), None  # a side input makes a step wait
-        if self.priors_for:  # the windows are put together twice, or the runner would hold them all in between
+        # `summed` is empty. As a side input, it makes the later steps wait until every batch has been added.
+        done, priors = beam.pvalue.AsList(summed), None
+        # The windows are put together once for the priors and again for the fits. Otherwise the runner would hold all
+        # their sketches in memory until the priors are ready.
+        if self.priors_for:
             keys = shares | "KeysWindows" >> beam.FlatMap(_windows_of_keys, summing, done).with_output_types(
                 WindowSketch
             )
@@ -123,7 +130,7 @@ class _Shared:
 
     @cached_property
     def tasks(self) -> tuple[list[_Task], list[_Task]]:
-        """The windows to put together, as two lists: the small ones and the others."""
+        """The windows to put together, as two lists: those of up to `SMALL` changes, and the others."""
         windows, panes, rows = self.windows, dict[PaneKey, set[int]](), Counter[PaneKey]()
         for sums in self.sums:
             for (key, pane_start), pane in sums.panes.items():
@@ -173,9 +180,11 @@ class _Sum(beam.DoFn):
         del self._sums
 
     def _add(self) -> None:
+        """Joins the waiting batches, and adds them to the sums."""
         batch, self._batches = self._batches[0] if len(self._batches) == 1 else concatenate(self._batches), []
         batch = batch.with_all_keys() if self._summing.all_keys else batch
-        # Sparse rows are quickly added, and their sketch can be so large that the threads had better share one.
+        # Rows that are mostly 0 can be very wide. If their sums do not fit in one thread's memory, all threads add to
+        # the first thread's sums. Such rows are quick to add, so little time is lost in waiting for the lock.
         is_shared = isinstance(batch.rows.values, Sparse) and self._sums.is_too_small
         with (sums := self._summing.shared().sums[0] if is_shared else self._sums).lock:
             pane_starts, self._rows_in_group = sums.add(batch, self._pilots_of), sums.rows_in_group
@@ -183,21 +192,22 @@ class _Sum(beam.DoFn):
             self._count.add(pane_starts)
 
     def _pilots_of(self, key: str | None, pane_start: int) -> Sequence[Pilot] | None:
-        """A pane's pilots, which may be none. None means that this pass skips the pane."""
+        """A pane's pilots, which may be an empty sequence, or None if this pass over the input skips the pane."""
         if self._again is not None:
             return self._again.between(key, pane_start, pane_start) or None
         return self._summing.pilots.of_key(key) if self._summing.pilots else ()
 
 
 def _windows_of(share: int, summing: _Summing, is_for_priors: bool) -> Iterator[WindowSketch]:
-    """Puts together one thread's share of the windows. The last thread gets all the small ones.
+    """Puts together one thread's share of the windows.
 
-    With `is_for_priors`, it leaves out the sketches of all keys, and keeps the sums to be read again.
+    The last thread gets all windows of up to `SMALL` changes, whose fits are mostly Python and so are slower in several
+    threads. With `is_for_priors`, it leaves out the sketches under the key None, and keeps the sums to be read again.
     """
     shared, combiner = summing.shared(), SketchFn(summing.shape)
     with _LOCK:
         small, large = shared.tasks
-    pa.default_memory_pool().release_unused()  # what reading took
+    pa.default_memory_pool().release_unused()  # frees the memory that Arrow used for reading the input
     tasks = large[share :: summing.resources.threads] + small * (share == summing.resources.threads - 1)
     for key, start, pane_starts in tasks:
         if key is not None or not is_for_priors:

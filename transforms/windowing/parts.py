@@ -1,7 +1,8 @@
 """The coders with which a stream's parts cross a shuffle and are stored in state, alone and many together.
 
 A pane is a slice of event time, and a part is some of its events: as packed bytes, as `Rows` or as a sketch. Its marks
-are bit flags. A shard is one key of the runner's state that holds many small panes or windows.
+are bit flags that tell the next step, for example, that it came from a backlog or asks for an early snapshot. A shard
+is one key of the runner's state that holds many small panes or windows.
 """
 
 from __future__ import annotations
@@ -60,7 +61,9 @@ class PartCoder(SizedCoder):
 class ChunkCoder(SizedCoder):
     """Encodes many keyed parts as MessagePack: a packed part as its fields, and any other with `PartCoder`."""
 
-    kind, can_wait = Chunk, True  # the local engine may put off the encoding until a checkpoint
+    # `can_wait` lets a stream on one machine (`pipeline/local/`) keep a chunk in its state as an object, and encode it
+    # only for a checkpoint.
+    kind, can_wait = Chunk, True
 
     def encode(self, chunk: Chunk) -> bytes:
         return msgspec.msgpack.encode([(*key, *_fields_of(part)) for key, part in chunk])
@@ -79,6 +82,12 @@ class MovedOut(msgspec.Struct):
 
 
 class MovedOutCoder(SizedCoder):
+    """Encodes one part, or a `Transfer`.
+
+    That has the key's `entry` (the fields of its record in the shard), its `pile` (the parts that wait to be added up),
+    and the parts that are `kept` (a final window's sum, or recent panes).
+    """
+
     kind = MovedOut
 
     def encode(self, moved: MovedOut) -> bytes:

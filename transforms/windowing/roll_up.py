@@ -31,8 +31,9 @@ def roll_up(
 ) -> Iterator[WindowSketch]:
     """Adds up the panes of one key and group into its windows. It may change the panes' sums, unless windows overlap.
 
-    Each sum comes with its pane's start, and in that order if the windows are cumulative. A window that has only
-    rejected events is left out, unless its start is among the `existing`.
+    `group` is the key and a number from `groups_of`. `panes` has pairs of a pane's start and some of its events, as a
+    sketch or as rows. They must be sorted by start if the windows are cumulative. A window that has only rejected
+    events is left out, unless its start is among the `existing`.
     """
     (key, start), total, before = group, combiner.create_accumulator(), 0
     is_cumulative, may_change = windows and windows.cumulative, not windows or windows.slide == windows.size

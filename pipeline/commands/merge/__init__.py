@@ -114,6 +114,7 @@ def run(args: argparse.Namespace) -> None:
         except InputError as error:
             raise InputError(f"{added[0].path} and {stored.path}: {error}") from None
     options = _fit_options(args, added)
+    # A total is one result of the merge: a key and window, with the stored sketches to add and to subtract for it.
     totals = plan_totals(added, subtracted, windows=windows, each=args.each, pool_keys=args.pool_keys)
     precise, memory = _is_precise(args, added, options), parse_bytes(args.memory, "--memory")
     # Everything is fitted before anything is written, so that an error leaves the output folder as it was.
@@ -187,7 +188,11 @@ def _fit_options(args: argparse.Namespace, sums: Sequence[StoredSum]) -> FitOpti
 
 
 def _is_precise(args: argparse.Namespace, sums: Sequence[StoredSum], options: FitOptions) -> bool:
-    """Whether to keep the inputs' extra precision: as `--precise` says, or else if all their runs had that flag."""
+    """Whether to fit on rows from each input instead of on their sum, which keeps the inputs' extra precision.
+
+    `--precise` decides that, and it is on by default if all the inputs' runs had that flag. Only the default estimator,
+    "recover", can do it.
+    """
     if options.estimator != "recover" and args.precise:
         raise InputError(f"--precise does nothing for --estimator {options.estimator}")
     if args.precise is not None or options.estimator != "recover":
@@ -196,7 +201,10 @@ def _is_precise(args: argparse.Namespace, sums: Sequence[StoredSum], options: Fi
 
 
 def _remedy(sums: Sequence[StoredSum], precise: bool, options: FitOptions) -> str | None:
-    """The advice on what would lower the merged models' sketch error. A merge is never more precise than its inputs."""
+    """The advice on what would bring the merged models closer to a fit on all rows, or None for the usual advice.
+
+    A merge is never more precise than its inputs, so the advice may be about the runs that made them.
+    """
     if options.estimator != "recover" or is_quadratic(options):
         return None
     large = [each.about for each in sums if not each.about.get("exact", True)]

@@ -1,8 +1,11 @@
-"""Replays into a local stream that is stopped: the events go through its own steps, and into its checkpoint.
+"""Replays events that were rejected earlier, and are now valid, into a local stream that is stopped.
+
+The events go through the stream's own steps, and into its checkpoint.
 
 A pane is the slice of time that is sketched as a unit, and belongs to one window or to several sliding ones. A part is
-the form in which a sketch enters the stream's state. The machine is the stream's steps with that state. `BEGINNING` is
-a time before all others, so `-BEGINNING` is one after all others.
+the form in which a sketch enters the stream's state. The machine is the stream's steps with that state. Its shelf keeps
+the state of closed windows on disk, and is "clearing" while such state is still on its way there. `BEGINNING` is a time
+before all others, so `-BEGINNING` is one after all others.
 """
 
 from __future__ import annotations
@@ -47,9 +50,10 @@ class StreamRun(Target):
         resumed = Checkpoint.load(output := run.files.root)
         assert resumed is not None and run.record.windows is not None
         self._run, self._windows, self._position = run, run.record.windows, resumed.position
-        known = resumed.watermark
+        known = resumed.watermark  # release 0.1 did not store it, and it is then estimated
         self._watermark = watermark_of_0_1(resumed, output, self._windows) if known is None else known
-        for_ever = replace(run.record, timing=Timing(retain=-BEGINNING))  # so that the replay deletes no old pilot
+        # Pilots, the earlier models that guide large sketches, are deleted after `retain`. A replay must delete none.
+        for_ever = replace(run.record, timing=Timing(retain=-BEGINNING))
         pilots, history = pilots_of(for_ever, output, local=True, resumes=True), LastJob.read(output)
         if LastCommit.read_if_whole(output).is_after(resumed.saved_at):
             raise InputError(f"{output} is from a backup or an earlier time: run its stream first, then replay")
@@ -82,7 +86,11 @@ class StreamRun(Target):
         return np.array([answers[pane] for pane in panes], np.bool_)
 
     def take(self, batch: EventBatch, before: Sequence[Rejection], after: Sequence[Rejection]) -> None:
-        """Puts the events into the state. No timer fires, so nothing is written until `commit` has stored it."""
+        """Puts the valid events of one file of rejections into the state.
+
+        `before` are all the file's rejections, and `after` are those that remain. The windows' counts of rejected
+        events change by the difference. No timer fires, so nothing is written until `commit` has stored the state.
+        """
         if len(batch) and batch.times is not None:
             starts = self._windows.pane_start(batch.times)
             for key, pane_start in {(batch.place_of(row).key, start) for row, start in enumerate(starts.tolist())}:

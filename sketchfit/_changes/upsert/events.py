@@ -1,9 +1,16 @@
 """Reads events for `--upsert` as versions of rows, which `resolve.py` then turns into deletes and inserts.
 
-A version is one state of a row, or its removal. Its sign says what it does, and its marks are bit flags
-(`version_kinds.py`). Its stamp orders it among the row's versions (`stamps.py`). It is partial if it lacks a value
-(`partial.py`). The store holds the latest version of each row. A tombstone is a Kafka message without a value, and a
-snapshot is the source's reading of a whole table.
+A version is one state of a row, or its removal. Its sign says what it does to the row, and its marks are bit flags that
+say, for example, whether it is an update or is complete (`version_kinds.py`). Its stamp orders it among the row's
+versions (`stamps.py`). It is partial if it lacks a value (`partial.py`). The store holds the latest version of each
+row, and the `layout` says where each value lies in a version's array.
+
+An envelope is the message in which a tool such as Debezium wraps a changed row. Debezium puts a placeholder text in
+the place of a long value that has not changed. A tombstone is a Kafka message without a value, and a snapshot is the
+source's reading of a whole table. A fault is a reason to reject an event.
+
+`operations.py` defines the events' operations. UPDATE has the old row and the new, under `before.` and `after.`. AMEND
+has only the new row or its changed values. RETRACT and RENEW are an update's old and new row, as separate events.
 """
 
 from __future__ import annotations
@@ -75,13 +82,19 @@ class Upserts(NamedTuple):
     batch: EventBatch
     skipped: Mask
     stored: Mask
-    """The events that go to the store, even if rejected. The store counts a rejected one until it is replaced."""
+    """The events that go to the store, even if rejected.
+
+    A rejected version counts among its window's rejected events until a later version replaces it.
+    """
 
 
 def read_upserts(
     parsed: Parsed, ops: NDArray[np.int8], skipped: Mask, tables: pa.Array | None, spec: EventSpec
 ) -> Upserts:
-    """Reads parsed events as versions, with the stamps that order them. `ops` holds each event's operation."""
+    """Reads parsed events as versions, with the stamps that order them.
+
+    `ops` holds each event's operation, `skipped` marks the events to ignore, and `tables` names each one's table.
+    """
     columns, faults, layout = parsed.columns, parsed.columns.faults, ValueLayout(spec)
     ops, skipped, tombstones = ops.copy(), skipped.copy(), np.zeros(columns.size, np.bool_)
     if (messages := parsed.messages).tombstones is not None and messages.keys:
@@ -91,19 +104,20 @@ def read_upserts(
         skipped[keyed], ops[keyed], tombstones[keyed] = False, DELETE, True
     faults.add_where(ops == ADD, "bad_op", "with --upsert an event holds the whole row, and cannot add to one")
     if parsed.records and len(amends := np.flatnonzero(ops == AMEND)):
-        # Columns do not show an `after` that holds nothing but nulls.
+        # An update whose `after` holds only nulls looks in the columns as if it had no `after`. Its record still tells.
         blank = amends[np.all([to_mask(columns[name].is_null())[amends] for name in layout.fields(())], axis=0)]
         ops[[event for event in blank.tolist() if isinstance(parsed.records[event].get("after"), dict)]] = UPDATE
+    # Faults in the id and the stamp are collected apart, because an event that has one must not reach the store.
     own = columns.with_own_faults()
     (ids, old_ids), stamped = _ids(own, parsed, ops, spec), read_stamps(parsed, ops, tables, own.faults, spec)
     ops[(ops == RETRACT) & stamped.deletes_first] = DELETE
     _watch_for_swaps(parsed, ops, ids)
-    is_unsure = (ops == RETRACT) & ~(skipped | own.faults.mask(columns.size) | faults.mask(columns.size))
-    pre_images = _pre_images(columns, np.flatnonzero(is_unsure), ids, layout, spec)
+    is_old_row = (ops == RETRACT) & ~(skipped | own.faults.mask(columns.size) | faults.mask(columns.size))
+    pre_images = _pre_images(columns, np.flatnonzero(is_old_row), ids, layout, spec)
     # An old row with a fault was never in the model, so its event changes nothing.
     skipped |= (ops == RETRACT) & ~np.isin(np.arange(columns.size), pre_images.events)
-    addressed = ~(skipped | own.faults.mask(columns.size))
-    addressed[[event for event, code, _ in faults if code in _UNUSABLE_CODES]] = False
+    for_store = ~(skipped | own.faults.mask(columns.size))
+    for_store[[event for event, code, _ in faults if code in _UNUSABLE_CODES]] = False
     faults.adopt(own.faults, range(columns.size))
 
     plain, sent = np.isin(ops, (INSERT, REPLACE, SNAPSHOT, AMEND, RENEW)), None if spec.time_field else messages.times
@@ -112,10 +126,10 @@ def read_upserts(
     removals = [(old_ids != ids, old_ids, VOID), (ops == DELETE, ids, DELETE), (ops == TRUNCATE, ids, CLEAR)]
     puts, partials = [], dict[int, PartialRow]()
     for chosen, prefix in ((plain, ""), (ops == UPDATE, "after.")):
-        events = np.flatnonzero(chosen & addressed)
+        events = np.flatnonzero(chosen & for_store)
         puts += _new_rows(parsed, events, prefix, ops[events], ids[events], partials, layout, spec)
-    removed = (_removals(addressed & which, own_ids, sign, puts[0]) for which, own_ids, sign in removals)
-    snapshot_ends = _removals(addressed & (stamped.marks & ENDS_SNAPSHOT != 0), ids, CLEAR, puts[0])
+    removed = (_removals(for_store & which, own_ids, sign, puts[0]) for which, own_ids, sign in removals)
+    snapshot_ends = _removals(for_store & (stamped.marks & ENDS_SNAPSHOT != 0), ids, CLEAR, puts[0])
     batch = concatenate([*removed, pre_images, *puts, snapshot_ends])
     batch = without_unused_keys(batch[np.argsort(batch.events, kind="stable")])
 
@@ -126,10 +140,11 @@ def read_upserts(
         marks[event] ^= WHOLE * bool(partial.code or partial.left_out) | PATCH * bool(partial.left_out)
         notes[event] = partial  # type: ignore[index]
     versioning = Versioning(stamped.stamps, stamped.sent, marks.astype(np.int16), notes)[batch.events]
-    if spec.sequence_field:  # the sequence of a snapshot's last row says nothing about the other rows
+    # The CLEAR at a snapshot's end is compared with every row, so it must not keep the last row's `--sequence_field`.
+    if spec.sequence_field:
         versioning.stamps[(batch.rows.signs == CLEAR) & (versioning.marks & ENDS_SNAPSHOT != 0), 0] = UNORDERED
     times = batch.times if sent is None else np.where(sent < 0, NO_TIME, sent)[batch.events]
-    return Upserts(replace(batch, times=times, versioning=versioning), skipped, addressed)
+    return Upserts(replace(batch, times=times, versioning=versioning), skipped, for_store)
 
 
 def _watch_for_swaps(parsed: Parsed, ops: NDArray[np.int8], ids: Ids) -> None:
@@ -184,23 +199,26 @@ def _new_rows(
 ) -> list[EventBatch]:
     """Reads the new rows under a prefix, as a batch of whole versions and, if there are any, one of partial versions.
 
-    Rows that are not whole are read again field by field, and are added to `partials`.
+    The `prefix` is `after.` or empty. Rows that are not whole are read again field by field, and are added to
+    `partials` under their events' numbers.
     """
     columns, faults = parsed.columns.select(events, prefix), parsed.columns.faults
     whole = _whole_rows(columns, events, ids, layout, spec)
     faults.warnings |= columns.faults.warnings
     left_out = _left_out(parsed, columns, events, prefix, (ops == AMEND) | (ops == UPDATE), layout)
     refused = faults.mask(parsed.columns.size)[events]
-    is_odd = columns.faults.mask(len(events)) | refused
-    is_odd[list(left_out)] = True
-    if not len(odd := np.flatnonzero(is_odd)):
+    is_partial = columns.faults.mask(len(events)) | refused
+    is_partial[list(left_out)] = True
+    if not len(partial_at := np.flatnonzero(is_partial)):
         return [whole]
 
-    events, columns = events[odd], columns.select(odd)
-    values, notes = layout.read(columns, [left_out.get(row, {}) for row in odd.tolist()])
-    values[refused[odd]] = np.nan  # nothing tells which of their fields is at fault
-    awaiting = np.zeros(len(odd), np.bool_) if parsed.messages.awaiting is None else parsed.messages.awaiting[events]
-    values[awaiting, 0] = AWAITED
+    events, columns = events[partial_at], columns.select(partial_at)
+    values, notes = layout.read(columns, [left_out.get(row, {}) for row in partial_at.tolist()])
+    values[refused[partial_at]] = np.nan  # nothing tells which of their fields is at fault
+    awaiting = (
+        np.zeros(len(partial_at), np.bool_) if parsed.messages.awaiting is None else parsed.messages.awaiting[events]
+    )
+    values[awaiting, 0] = AWAITED  # the label of these rows is still null, and a later update may bring it
     for row, code, reason in columns.faults:
         if not awaiting[row]:
             faults.add(events[row], code, "in the update's 'after', " * bool(prefix) + reason)
@@ -213,7 +231,7 @@ def _new_rows(
     ]
     for event, rejection in zip(patches, parsed.origin.rejections(complaints), strict=True):
         partials[event].rejection = rejection
-    return [whole[~is_odd], _partial_rows(values, notes, whole[odd])]
+    return [whole[~is_partial], _partial_rows(values, notes, whole[partial_at])]
 
 
 def _no_stored_value_reason(parsed: Parsed, event: int, names: tuple[str, ...]) -> str:
@@ -234,7 +252,8 @@ def _left_out(
     if lacking := parsed.envelopes and parsed.envelopes.left_out:
         found = {row: dict.fromkeys(lacking[each], True) for row, each in enumerate(events.tolist()) if each in lacking}
     elif parsed.records and are_updates.any():
-        are_updates = are_updates & to_mask(parsed.columns[FLATTENED.mark].is_null())[events]  # Debezium sends all
+        # A flattened Debezium row has every field, so its nulls are real.
+        are_updates = are_updates & to_mask(parsed.columns[FLATTENED.mark].is_null())[events]
         nulls = {name: to_mask(columns[name].is_null()) for name in names}
         for row in np.flatnonzero(are_updates & np.any([*nulls.values()], axis=0)).tolist():
             sent = _names_in(record := parsed.records[int(events[row])])
@@ -248,7 +267,7 @@ def _left_out(
 
 
 def _names_in(record: Mapping[str, Any]) -> set[str]:
-    """The dotted paths of an event's values, normalised by `plain_name`."""
+    """The dotted paths of an event's values, in lower case and without spaces, underscores or hyphens."""
     return {plain_name(name) for name, _ in leaves(record)}
 
 

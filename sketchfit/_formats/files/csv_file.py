@@ -80,12 +80,15 @@ class CsvFile:
         return self.text.file
 
     def ranges(self, split_bytes: int) -> list[FileRange]:
+        """Cuts the file between records into ranges of about `split_bytes`, which workers can read separately."""
+
         def cut(data: bytes, final: bool) -> NDArray[np.int64]:
             return self._cut(data, final) if self.dialect.may_span_lines(data) else last_line_end(data, final)
 
         return self.text.ranges(self.body, cut, split_bytes)
 
     def records(self, rows: int) -> Iterator[list[Any]]:
+        """Yields the records as dicts of texts, up to `rows` at a time. One that cannot be parsed comes as bytes."""
         for block in self.text.blocks(self.body, self._cut, rows, HEAD_BYTES):
             columns, empty = parse_csv(block.events, self.dialect, len(self.names), dict(enumerate(self.names)))
             texts = [
@@ -98,6 +101,7 @@ class CsvFile:
             yield [record for record, blank in zip(records, empty.tolist(), strict=True) if not blank]
 
     def parse(self, file_range: FileRange, fields: Sequence[str], rows: int) -> Iterator[Parsed]:
+        """Yields these `fields` of a range's records as columns, up to `rows` records at a time."""
         wanted = {place: name for place, name in enumerate(self.names) if name in fields}
         for block in self.text.blocks(file_range, self._cut, rows):
             columns, empty = parse_csv(block.events, self.dialect, len(self.names), wanted)
@@ -112,6 +116,7 @@ class CsvFile:
 
 
 def _record_ends(data: bytes, dialect: Dialect, final: bool) -> NDArray[np.int64]:
+    """The offset at which each record ends. `final` says that no data follows, so the last needs no line break."""
     return record_ends(data, dialect, final) if dialect.may_span_lines(data) else line_ends(data, final)
 
 

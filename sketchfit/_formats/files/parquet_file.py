@@ -1,4 +1,8 @@
-"""Reads Parquet files, including the data files of lake tables (Delta and Iceberg)."""
+"""Reads Parquet files, including the data files of lake tables (Delta and Iceberg).
+
+A range is the part of a file that one worker reads. A lake table's file has a `view`, which gives the table's current
+columns and the file's deleted rows.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +23,8 @@ from sketchfit._values.columns import from_arrow
 from sketchfit._values.paths import cuts
 
 _READ_OPTIONS = {
-    "buffer_size": 2**14,  # without one, each column of a row group is read whole. A larger one would copy every page
+    # Without a buffer, each column of a row group is read whole. With a larger buffer, every page would be copied.
+    "buffer_size": 2**14,
     "pre_buffer": False,
     "page_checksum_verification": True,
     "coerce_int96_timestamp_unit": "us",  # in nanoseconds, a time after 2262 would wrap round
@@ -30,7 +35,7 @@ _NUMERIC = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.t
 
 @dataclass(frozen=True)
 class ParquetFile:
-    """The `Reader` of a Parquet file. Its ranges are runs of row groups."""
+    """The `Reader` of a Parquet file. Each of its ranges is some consecutive row groups."""
 
     file: File
     names: tuple[str, ...]
@@ -68,6 +73,7 @@ class ParquetFile:
         return (arrow_records(batch, decimals_as_text=True) for batch in self.batches(FileRange(self.file.size), rows))
 
     def parse(self, file_range: FileRange, fields: Sequence[str], rows: int) -> Iterator[Parsed]:
+        """Yields these `fields` of a range's rows as columns, up to `rows` rows at a time."""
         items = {name: head for name in fields for head, _ in cuts(name) if head in self.containers}
         wanted, before = [name for name in self.names if name in fields or name in items.values()], file_range.before
         whole_rows, named = _WholeRows(self, file_range, rows), [*items, *(name for name in wanted if name in fields)]
@@ -114,7 +120,10 @@ class ParquetFile:
 
 @dataclass
 class _WholeRows:
-    """Reads a range again with all its columns, which only rejections need, and only as far as they are needed."""
+    """Reads a range again with all its columns, because a rejected event is saved whole.
+
+    It reads only as far as the last batch that is asked for.
+    """
 
     reader: ParquetFile
     file_range: FileRange

@@ -74,6 +74,7 @@ class File:
 
     def columns_for(self, spec: EventSpec) -> dict[str, str | None]:
         """The values of the file's partition folders, for the fields that the spec reads."""
+        # A folder such as `id=7/` gives no row id unless an option names that field.
         named = {*spec.row_fields, *sequence_names(spec)} - ({DEFAULT_ID} - {*spec.id_field, spec.key_field})
         values = {plain_name(name): value for name, value in self.partitions}
         return {name: values[plain_name(name)] for name in named if plain_name(name) in values}

@@ -1,8 +1,9 @@
 """Calibration, as in survey sampling: adjusts a sample's weights until it reproduces totals that are known.
 
 A control is a function of a row whose total over all rows is known, and its gap is how far the weighted sample misses
-that total. A heavy row is an extreme row that was estimated from a sketch's buckets, so its values are noisy. A sample
-is guided if the sketch had a pilot (an earlier model), whose gradients are then controls too.
+that total. A large sketch adds each row to several buckets, which are sums of rows. A peeled row is one that was read
+back from them exactly. A heavy row is an extreme row that could only be estimated from them, so its values are noisy. A
+sample is guided if the sketch had a pilot (an earlier model), whose gradients are then controls too.
 """
 
 from __future__ import annotations
@@ -35,7 +36,11 @@ class Sample:
     """Rows that were each drawn with a known inclusion probability (`chances`), and the totals of their controls."""
 
     own: Floats
-    """The weight with which each row stands for itself: 1, or less if it appears several times."""
+    """The weight with which each row stands for itself.
+
+    It is usually 1. It is less for a heavy row, which appears once for each bucket that shows it, and more for a row
+    that was inserted several times.
+    """
     chances: Floats
     controls: Floats
     """The values of the controls, in an array of shape (rows, controls)."""
@@ -50,7 +55,8 @@ class Sample:
     exact: NDArray[np.bool_] | None = None
     """A mask of the totals that include the heavy rows' true values, and so correct those rows' errors.
 
-    It is None if the sketch's exact second moments are not available.
+    It is None unless the sketch has exact sums of the products of its columns, which give such totals. `calibrate` then
+    makes only one try, and `covariance` counts the heavy rows' noise in full.
     """
     guided: bool = False
     """Whether the controls include the gradients at a pilot."""
@@ -143,7 +149,8 @@ def covariance(sample: Sample, weights: Floats, values: Floats) -> Floats:
     heavy, estimated = sample.blur > 0, factors * ~sample.exact[:, None]
     left = values[heavy] - sample.controls[heavy] @ (factors - estimated)
     gaps, before = (sample.totals - each @ sample.controls for each in (weights, sample.own / sample.chances))
-    # A wide gap comes from large rows. They need not move the fit, so it counts in full only with a pilot.
+    # A gap that stays wide comes from extreme rows that the sample lacks. They need not move the fit, so it counts
+    # for at most one standard deviation. With a pilot, the totals include the gradient, whose gap does move the fit.
     most = PLAUSIBLE if sample.guided else 1
     missed = np.clip((gaps - _SLACK * before) * sample.exact @ axes, -most, most) @ slopes
     unreached = np.outer(missed, missed) + _SLACK**2 * slopes.T @ slopes
@@ -164,7 +171,7 @@ def with_gradients(sample: Sample, trust: Floats, gradients: Floats, totals: Flo
 
     The totals are exact and heavy rows are not, so the two disagree. A row that is fully trusted keeps its weight, and
     its noise is allowed for. Any other has its weight multiplied by its trust, and calibration may take most of the
-    rest away.
+    rest away. `copies` is the number of buckets to which the sketch adds each row.
     """
     peeled, heavy = slice(len(sample.own) - len(trust)), slice(len(sample.own) - len(trust), None)
     own, chances, firm = sample.own.copy(), sample.chances.copy(), np.minimum(trust, 1) ** 8

@@ -1,9 +1,13 @@
 """Corrects the weights of heavy rows: the very large rows that are estimated from a sketch's buckets.
 
-A bucket sums its rows' weights apart from their values. A heavy row stands out in one of the two, and what is read for
-the other is mostly the noise of the bucket's other rows. For example, an insurance claim on a policy of one day has a
-huge rate and a tiny weight, but would be read with the weight of an ordinary policy, or more. So a heavy row's weight
-is drawn towards the typical weight of sampled rows of its size, unless it is clearly above the noise.
+A bucket is a sum of several rows, with one total for their weights and one for each of their values. A heavy row stands
+out either in its weight or in its values. What is read for the other is mostly noise from the bucket's other rows. For
+example, an insurance claim on a policy of one day has a huge rate and a tiny weight, but would be read with the weight
+of an ordinary policy, or more. So a heavy row's weight is drawn towards the typical weight of sampled rows of its size,
+unless it is clearly above the noise.
+
+The sample is the rows that were read back exactly. The metric gives coordinates in which ordinary rows have unit
+variance.
 """
 
 from __future__ import annotations
@@ -30,7 +34,8 @@ def with_corrected_weights(heavy: Floats, sample: Floats, blur: Floats, metric: 
     is_clear = read - usual.mean() > _CLEAR * np.sqrt(noise)
     weights = np.where(is_clear, read, np.maximum(expected + believed * (read - expected), 0))
 
-    # Where the weight stands out, it has hidden the noise of the other columns from the shrinking in `heavy.py`.
+    # `heavy.py` shrinks each row towards the centre by as much as is likely to be noise. A row whose weight stands out
+    # looks large, and so was hardly shrunk, although its other columns may be mostly noise. Those are shrunk here.
     sizes = np.maximum(_sizes(heavy, metric), metric.rank)
     kept = np.sqrt(np.maximum(sizes - SHRINKING * blur * metric.rank, metric.rank) / sizes)
     shrunk = metric.centre + (heavy - metric.centre) * kept[:, None]

@@ -1,7 +1,8 @@
 """Finds coordinates in which ordinary rows have unit variance, so that a row's length measures how unusual it is.
 
 They are estimated for one table of a sketch, which holds one class or all rows. Its sample is the rows that were read
-back exactly. The rest remain summed in buckets, among them the heavy (extreme) rows that `heavy.py` looks for.
+back exactly. The other rows are known only by their sums, called buckets. Among those rows are the heavy (extreme) ones
+that `heavy.py` looks for.
 """
 
 from __future__ import annotations
@@ -17,7 +18,8 @@ from sketchfit._regression.reading.tables import PeeledTable
 
 MASKING = 4.0
 """A sampled row is an outlier if it alone would give a column this many times the spread that the buckets show."""
-_NARROW = 1e-3  # added to each variance, as a share of the columns' own: the sample underrates the narrowest directions
+# This is added to the standardised sample's variance in each direction, because a sample underrates the smallest ones.
+_NARROW = 1e-3
 _UNSEEN = 1e-8  # the variance of a direction in which the sample does not vary at all
 _ROUNDING = 1e-14  # a deviation below this share of its sum is only rounding error
 
@@ -31,7 +33,7 @@ class Metric:
     to_input: Floats
     """The inverse of `to_white`: `centre + white @ to_input` is the row."""
     seen: NDArray[np.bool_]
-    """A mask of the directions in which the sample varies. In the others a bucket holds no noise."""
+    """A mask of the directions in which the sample varies. In the others, ordinary rows cannot hide a heavy one."""
 
     @property
     def rank(self) -> int:

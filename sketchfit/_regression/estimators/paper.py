@@ -1,8 +1,11 @@
 """Algorithm 1 of Munteanu, Omlor and Woodruff: hashed levels, whose buckets are fitted as rows, and a uniform level.
 
-The paper's level h is the sum of our level h and all deeper ones. Its buckets get the weight b^h / s, for the level
-ratio b and s copies of each row. Its uniform level is our peeled rows, which are those read back exactly from the
-buckets. `tests/benchmarks/experiments/README.md` lists the differences from the paper.
+A large sketch hashes each row to a level, and adds it to s buckets (sums of rows) of that level, called its copies.
+Each level gets b times fewer rows than the one before. Logistic loss has a table of levels for each class.
+
+The paper's level h is the sum of our level h and all deeper ones, and its buckets get the weight b^h / s. Its uniform
+level is a uniform sample of rows. For that we use the peeled rows, which are those read back exactly from the buckets.
+`tests/benchmarks/experiments/README.md` lists the differences from the paper.
 
 ## The paper's estimator
 
@@ -42,7 +45,7 @@ def algorithm_1(buckets: Buckets, peeled_tables: PeeledTables, options: FitOptio
     """The weighted rows of Algorithm 1: each class's peeled rows, and the buckets of `options.levels` levels."""
     shape = buckets.shape
     strata = [_uniform_level(table) for table in peeled_tables.tables]
-    # A level that was peeled whole is in the uniform level already.
+    # The deepest levels have no buckets left after peeling. They are skipped, as their rows are in the uniform level.
     depth = max(int(table.levels.max(initial=-1)) for table in peeled_tables.tables) + 1
     for level in range(min(options.levels, depth)):
         block = shifted_block(shape) if options.random_shift and level == 0 else shape.block
@@ -52,7 +55,7 @@ def algorithm_1(buckets: Buckets, peeled_tables: PeeledTables, options: FitOptio
 
 
 def level_sums(buckets: Buckets, level: int, block: int) -> Floats:
-    """The buckets of one of the paper's levels. A level has a block of buckets for each copy of a row.
+    """The buckets of one of the paper's levels. A level is cut into s blocks, and a row goes to one bucket of each.
 
     If `block` is below the sketch's own block size, buckets are added together until each block has that many. Each
     bucket has its count, its weight, and then its row of S·[1 X y], where S is the paper's sketching matrix. For
@@ -84,7 +87,7 @@ def _as_problem(sums: Floats, shape: Shape, level: int) -> Problem:
 
 
 def _uniform_level(table: PeeledTable) -> Stratum:
-    """The paper's uniformly sampled level: the peeled rows, weighted up to the table's count."""
+    """The paper's uniformly sampled level: the peeled rows, weighted to stand for the `hidden` (unpeeled) ones too."""
     peeled, count = table.repeats.sum(), len(table.sample)
     chances = np.full(count, peeled / max(peeled + table.hidden, 1))
     weights, total = table.repeats / chances, np.array([peeled + table.hidden])

@@ -1,7 +1,8 @@
 """Combines the two errors of a fit: standard errors, from the noise in the data, and sketch errors, from sketching.
 
-A `Reading` is what was read out of the sketch, and an `Estimate` is the weighted rows that were fitted. A root of a
-covariance is a matrix R for which the covariance is RᵀR.
+A `Reading` is what was read out of the sketch: rows, and perhaps its `cells` (distinct rows with their total weights),
+its `moments` (exact sums of products of columns) or its `levels` (sums for each fixed effect of `--absorb`). An
+`Estimate` is the weighted rows that were fitted. A root of a covariance is a matrix R for which the covariance is RᵀR.
 """
 
 from __future__ import annotations
@@ -53,7 +54,10 @@ class Errors:
 
     @property
     def ratios(self) -> Floats:
-        """Each sketch error divided by its standard error, for the parameters that have even a rough standard error."""
+        """Each sketch error divided by its standard error, even if that is too uncertain to report.
+
+        Parameters without any standard error are left out.
+        """
         known = self.standard.values > 0
         return self.sketch.values[known] / self.standard.values[known]
 
@@ -73,11 +77,13 @@ def errors_of(
 ) -> Errors:
     """Computes the standard errors of a fit on the `estimate`, and pairs them with its sketch errors.
 
-    `parts` gives a large window's samples. If it is None, `rows` are the whole window.
+    `rows` are the fitted rows with their predictions. `parts` gives the samples of rows that were read back from a
+    large window. If it is None, `rows` are the whole window.
     """
     options = for_errors(options, reading.shape)
     if reading.cells and not (reading.moments and is_quadratic(options)):
         rows = SampledRows.of_cells(reading.cells, rows.fit, rows.loss)
+    # The scatter is the middle matrix of the sandwich formula. `source` computes it, if exact sums by group can.
     source = scatter_source(reading, options, rows, estimate.problem)
     absorbed = reading.levels.lost_freedom if reading.levels else 0
     with_trials = reading.rows_with_weight if rows.loss.has_trials else 0
@@ -90,7 +96,8 @@ def errors_of(
 def parts_of(reading: Reading, samples: Samples | None, rows: SampledRows) -> Parts:
     """Returns a function that gives the window's samples in the coordinates of the fit.
 
-    `samples`, if given, reads them from the inputs of a merge, anew on each call.
+    They are read from the `reading`, unless `samples` is given. That function reads them from the sketches that a merge
+    has added up, and does so again on each call.
     """
     if samples:
         return lambda: (SampledRows.of(sample, rows.fit, rows.loss) for sample in samples())

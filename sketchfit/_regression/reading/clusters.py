@@ -1,7 +1,9 @@
 """Finds the sums by cluster that a sketch holds for clustered standard errors.
 
-A small sketch has its rows. A large one has each cluster's moments (the sums of the products of every two columns) for
-least squares. For other losses it has each cluster's score, which is the loss's gradient at a pilot (an earlier model).
+A cluster is the rows that share a value of `--cluster_field`. A small sketch has its rows. A large one has each
+cluster's moments (the sums of the products of every two columns) for least squares. For other losses it has each
+cluster's score, which is the loss's gradient at a pilot (an earlier model). A guide is the sums that a sketch keeps for
+one pilot. A group is one entry of a table of sums: a cluster, or several that share their sums.
 """
 
 from __future__ import annotations
@@ -66,6 +68,7 @@ def read_clusters(contents: Contents, loss: Loss) -> ClusterSums | None:
     if isinstance(loss, SmoothLoss) and loss.is_quadratic:
         return ClusterSums(shape, contents.groups[CLUSTERS]) if CLUSTERS in contents.groups else None
     guides = [each for each in contents.guides if SCORES in each.groups and slope_unit(each.pilot, loss)]
+    # A pilot of a later generation has been refitted more often, each time with the one before as its own pilot.
     best = max(guides, key=lambda each: each.pilot.tuning.generation, default=None)
     return ClusterSums(shape, best.groups[SCORES], best.pilot) if best else None
 
@@ -73,7 +76,8 @@ def read_clusters(contents: Contents, loss: Loss) -> ClusterSums | None:
 def slope_unit(pilot: Pilot, loss: Loss) -> float | None:
     """The factor that turns the slopes in a table of scores into the loss's own, or None for a pilot of another loss.
 
-    It is measured at two arbitrary points, which disagree if the pilot has another quantile or power.
+    A slope is the derivative of a row's loss by its prediction, and a pilot computes it in a unit of its own. The
+    factor is measured at two arbitrary points, which disagree if the pilot has another quantile or Tweedie power.
     """
     if pilot.loss != loss.name or pilot.tuning.variance_penalty:
         return None

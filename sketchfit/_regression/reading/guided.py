@@ -1,9 +1,14 @@
 """Reads back the guided sample: the influential rows that a sketch stored apart because its pilot scored them high.
 
-A pilot is an earlier model of similar data, and a guide is all that a sketch keeps for one. To peel is to read rows
-back from buckets. Each table (one class, or all rows) has its own sample.
+A large sketch adds each row to several buckets, which are sums of rows. Buckets come in levels, each of which gets
+fewer rows than the last. To peel is to read back a row that is alone in a bucket, subtract it from its other buckets,
+and repeat. Each table of buckets (for one class, or for all rows) has its own sample.
 
-The guided rows are then subtracted from the sketch's own buckets, where the large ones would be noise.
+A pilot is an earlier model of similar data. A guide is what a sketch keeps for a pilot: a second set of buckets for the
+guided sample, and the loss's exact gradient and Hessian at the pilot.
+
+The guided rows are in the sketch's own buckets too. They are subtracted from those, because a row with extreme values
+would hide the other rows of its buckets.
 """
 
 from __future__ import annotations
@@ -38,7 +43,11 @@ class GuidedTable:
     curvature: Floats | None
 
     def influence_at(self, table: PeeledTable, values: Floats) -> tuple[Floats, Floats, Floats]:
-        """Evaluates the pilot at any rows. Returns their inclusion probabilities, gradients and `Influence.roots`."""
+        """Evaluates the pilot at the rows in `values`, which need not be in the sample.
+
+        Returns each row's chance of being in the guided sample, its term of the gradient, and a vector whose outer
+        product with itself is its term of the `curvature`.
+        """
         rows = Rows(np.zeros(len(values), np.uint64), np.ones(len(values), np.int8), *table.columns(values))
         influence = influence_of(rows, self.pilot, table.shape)
         terms = gradients(rows.features, influence.slopes, self.pilot)
@@ -73,8 +82,10 @@ def read_guided(buckets: Buckets, guide: Guided) -> PeeledGuide:
     tables = []
     for label in range(shape.tables):
         ours, left = found & (labels == label), peeled.left & (counts > 0) & (labels == label)
-        out, hidden = (np.bincount(levels[each], counts[each], LEVELS) for each in (ours, left))
-        shares = np.divide(out, out + hidden / shape.copies, out=np.ones(LEVELS), where=hidden > 0)
+        peeled_rows, hidden_copies = (np.bincount(levels[each], counts[each], LEVELS) for each in (ours, left))
+        shares = np.divide(
+            peeled_rows, peeled_rows + hidden_copies / shape.copies, out=np.ones(LEVELS), where=hidden_copies > 0
+        )
         repeats, totals = counts[ours].astype(float), guide.totals[label].astype(float) / UNITS
         curvature = (sums.matrix(label) / sums.grid.unit).astype(float) if (sums := guide.curvature) else None
         tables.append(

@@ -1,7 +1,7 @@
 """Extracts each key's evidence: the data from which `--shrink_keys` learns the distribution of keys' coefficients.
 
-A key with few rows contributes them all. A key with many contributes a summary: a few artificial rows that have its
-gradient and Hessian.
+That distribution is the prior, towards whose mean each key is then drawn. A key with few rows contributes them all. A
+key with many contributes a summary: a few artificial rows that have its gradient and Hessian.
 """
 
 from __future__ import annotations
@@ -26,7 +26,8 @@ from sketchfit._regression.threads import one_thread
 from sketchfit._sketch.netting import net
 from sketchfit._sketch.sketch import Sketch, kept_records
 
-# A key is summarised from this many effective rows for each coefficient. With fewer, its loss is far from a quadratic.
+# A key is summarised if it has this many effective rows for each coefficient. With fewer, its loss is far from a
+# quadratic. The effective rows are fewer than the real ones if an outcome is rare or the weights are small.
 _SUMMARISED = 40
 _MOST_BYTES = 2**22  # the total size of the small sketches that are read in one batch
 
@@ -102,6 +103,7 @@ def _rough_fit(rows: KeyRows) -> Floats:
     segments, shares = rows.segments, rows.segments.shares(rows.weights)
     columns = rows.columns - segments.per_row(centres := segments.sums(rows.columns * shares))
     deviations = np.sqrt(segments.sums(columns**2 * shares))
+    # `modes_of` has a standard normal prior, which scaling the columns up turns into a weak ridge.
     columns *= segments.per_row(np.where(deviations > 1e-10 * np.abs(centres), 3 / deviations, 0))
     columns[0] = 10
     offsets = rows.offsets + segments.per_row(rows.constants - segments.sums(rows.offsets * shares))

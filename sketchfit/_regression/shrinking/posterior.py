@@ -3,6 +3,9 @@
 The prior is a normal distribution of the coefficients, which draws each key towards the mean of all keys. The best
 coefficients are the mode of the posterior. The rows come in coordinates in which the prior is a standard normal. A
 key's dispersion is how much its rows vary around its model, and is estimated along the way.
+
+A key's strength is the share of the prior's precision that it gets. That is less than 1 for a key with many rows, which
+may move only by one standard error from its own fit, and for an outlier, whose own fit is far from the other keys'.
 """
 
 from __future__ import annotations
@@ -42,6 +45,8 @@ def modes_of(rows: KeyRows, noise: Noise | None, scale: float | None, tolerance:
     """
     count, identity = len(rows.segments), np.eye(rows.width)
     modes = Modes(np.zeros((count, rows.width)), np.ones(count), np.ones(count), np.zeros(count, np.bool_))
+    # How many standard errors the prior may move each key, and the squared distance from the prior's mean beyond which
+    # a key is an outlier.
     reaches = shift_limits(rows, noise) if scale else np.full(count, np.inf)
     furthest = outlier_distances(rows, noise) if scale else reaches
     # The keys that have not converged, the degrees of freedom that their fits use, and which keys have come within
@@ -55,7 +60,8 @@ def modes_of(rows: KeyRows, noise: Noise | None, scale: float | None, tolerance:
         if noise and starts_usual:  # a key that is still far from its mode would look noisier than it is
             dispersions = np.where(is_near[active], dispersions, noise.usual)
         gradients, hessians = rows.derivatives(linear)
-        # A large key's limit is in the standard errors of a fit without a prior, for which weights count as rows.
+        # The limit of a key with many rows is in the standard errors of a fit without a prior. Such a fit counts
+        # weights as rows, and so has the `classical` dispersion, for which `limits` is corrected.
         classical = dispersions * rows.counts / rows.totals if rows.loss.has_scale else np.ones(len(active))
         gradients, hessians = gradients / dispersions[:, None], hessians / dispersions[:, None, None]
         limits = reaches[active] ** 2 * (classical / dispersions) ** (reaches[active] ** -2.0)

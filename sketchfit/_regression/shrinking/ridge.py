@@ -1,8 +1,12 @@
 """Chooses a window's ridge for `--l2 auto`.
 
-Near a fit, the loss is about a quadratic, and the likelihood of every ridge follows from the Hessian's eigenvalues. So
-the search takes turns between a fit and the best ridge for that fit's quadratic, and no rows are held out. The tests
-compare the resulting mean loss with that of scikit-learn's `RidgeCV` and `LogisticRegressionCV`, and allow 5% more.
+A ridge here is the strength of the L2 penalty. Near a fit, the loss is about a quadratic, and the likelihood of every
+ridge follows from the Hessian's eigenvalues. So the search alternates between fitting with a ridge and finding the best
+ridge for that fit's quadratic, and no rows are held out. The tests compare the resulting mean loss with that of
+scikit-learn's `RidgeCV` and `LogisticRegressionCV`, and allow 5% more.
+
+A `Reading` is what was read out of the window's sketch. The fits use the solver of `--shrink_keys`, which takes the
+rows of many keys (`KeyRows`) and has a standard normal prior. Here it gets one key, whose results have the index 0.
 
 ## Choosing a ridge
 
@@ -27,7 +31,7 @@ from sketchfit._regression.shrinking.key_rows import KeyRows, rows_standing_for
 from sketchfit._regression.shrinking.posterior import modes_of
 
 _MOST_ROUNDS, _TRIED = 12, 200  # the rounds of the search, and the ridges that each round compares
-_OVERDISPERSED = 1.2  # counts with a dispersion above this get a dispersion of their own in the likelihood
+_OVERDISPERSED = 1.2  # if counts have a dispersion above this, the likelihood estimates it instead of assuming 1
 _MULTIPLES = 3.0 ** np.arange(2, -40, -1)  # the multiples of the most likely ridge that are tried on left-out rows
 
 
@@ -49,7 +53,8 @@ def best_ridge(reading: Reading, options: FitOptions) -> float:
         before, ridge = ridge, _best_near(rows, linear)
         if loss.is_quadratic or 0.9 * before < ridge < 1.1 * before:
             break
-        ridge = (ridge * before) ** 0.5 if 0.3 * before < ridge < 3 * before else ridge  # or it may swing for ever
+        # A small change is taken only half way, or the search could swing between two values for ever.
+        ridge = (ridge * before) ** 0.5 if 0.3 * before < ridge < 3 * before else ridge
         linear = _predictions(_rescaled_for(ridge, rows))
     if reading.has_every_row:
         ridge = _best_by_leave_one_out(ridge, rows)
@@ -71,7 +76,7 @@ def _best_by_leave_one_out(likeliest: float, rows: KeyRows) -> float:
     losses, rank = {}, np.linalg.matrix_rank(rows.columns / np.linalg.norm(rows.columns, axis=1)[:, None])
     for multiple in _MULTIPLES:
         losses[multiple], used = _left_out_losses(_rescaled_for(likeliest * multiple, rows))
-        if multiple <= 1 and not used < rank - 0.1:  # a weaker one changes nothing
+        if multiple <= 1 and not used < rank - 0.1:  # a weaker ridge would no longer change the fit
             break
     gains = losses[1] - losses[best := min(losses, key=lambda each: np.nan_to_num(losses[each].sum(), nan=np.inf))]
     return likeliest * best if gains.sum() > np.std(gains) * len(gains) ** 0.5 else likeliest
@@ -86,13 +91,17 @@ def _left_out_losses(scaled: KeyRows) -> tuple[Floats, float]:
     slopes, curvatures = loss.derivatives(linear, scaled.targets)
     hessian = scaled.derivatives(linear)[1][0] + np.eye(scaled.width)
     variances = (scaled.columns * np.linalg.solve(hessian, scaled.columns)).sum(axis=0)
-    taken = scaled.weights if loss.has_scale else np.minimum(scaled.weights, 1)  # elsewhere, weights count as rows
+    # For a loss without an estimated dispersion, a weight counts as that many rows, of which only one is left out.
+    taken = scaled.weights if loss.has_scale else np.minimum(scaled.weights, 1)
     moved = linear + taken * slopes * variances / (1 - taken * curvatures * variances).clip(min=1e-9)
     return scaled.weights * loss.values(moved, scaled.targets), float(scaled.weights * curvatures @ variances)
 
 
 def _best_near(rows: KeyRows, linear: Floats) -> float:
-    """The most likely ridge on the total loss, by the quadratic that touches the loss at these predictions."""
+    """The most likely ridge, if the loss is replaced by its quadratic approximation at these predictions.
+
+    The result is a penalty on the total loss, and not on the mean loss as `FitOptions.l2` is.
+    """
     loss = rows.loss
     curvatures = loss.information(linear, rows.targets).clip(min=1e-12)
     working = linear - rows.offsets - loss.derivatives(linear, rows.targets)[0] / curvatures

@@ -2,6 +2,9 @@
 
 Newton's method and the standard errors work on sums of products of columns, which squares the condition number. So a
 column that the earlier ones almost explain is replaced by its residual, which a QR decomposition of the rows gives.
+
+With `--estimator paper`, some of a problem's rows are sums of several input rows. The intercept's column, which is 1
+for a single row, then holds their count.
 """
 
 from __future__ import annotations
@@ -146,7 +149,7 @@ class Basis:
 def choose_basis(problem: Problem, options: FitOptions, real: NDArray[np.bool_] | None = None) -> Basis:
     """Chooses a problem's basis. It centres and scales by medians, so that one huge row cannot round the others away.
 
-    `real` marks the problem's rows that are not sums of rows.
+    `real` marks the problem's rows that are single rows and not sums. Only those count for `--standardize`.
     """
     if (offsets := problem.offsets) is not None:
         others = replace(problem, design=problem.design[:, :-1], has_offset=False)

@@ -12,7 +12,7 @@ from sketchfit._regression.factor import Factor
 
 
 class Hessian(NamedTuple):
-    """A Hessian, and a triangular R for which RᵀR is the Hessian if `matrix` itself has lost too many digits."""
+    """A Hessian as a `matrix`. If that has lost too many digits, `root` is used: a triangular R with RᵀR = Hessian."""
 
     matrix: Floats
     root: Floats | None = None
@@ -31,7 +31,7 @@ def newton_step(hessian: Hessian, gradient: Floats, start: Floats, penalties: Fl
     """The step that minimises step·gradient + step·hessian·step / 2 + Σ penalty × |start + step|."""
     if not penalties.any():
         return -Factor(hessian.matrix).solve(gradient)
-    solution, is_best = start.copy(), False
+    solution, is_best = start.copy(), False  # `is_best` says that the solution is the best one for its present signs
     for _ in range(50 + 10 * len(start)):
         slopes, signs = gradient + hessian.times(solution - start), np.sign(solution)
         excess = np.where(
@@ -50,7 +50,8 @@ def newton_step(hessian: Hessian, gradient: Floats, start: Floats, penalties: Fl
 def _entering_step(hessian: Hessian, slopes: Floats, signs: Floats, penalties: Floats, excess: Floats) -> Floats:
     """The Newton step after freeing the zero coefficients whose slope exceeds their penalty.
 
-    One that would then move against its intended sign stays at 0.
+    `excess` says by what share of its penalty each slope does so. A freed coefficient should move against its slope.
+    One that would move the other way stays at 0.
     """
     entering = excess > 1e-9
     while True:

@@ -67,7 +67,10 @@ class KafkaClient:
         self._secrets = [value for name, value in given.items() if value and _SECRET_NAMES.search(name)]
         self._last_error = ""
         self.has_controller = False
-        """Whether the last call of `leaders` found a controller. Only a controller is asked for a topic's id."""
+        """Whether the last call of `leaders` found the cluster's controller among the brokers.
+
+        Callers ask for a topic's id only if it did.
+        """
         ours = {"bootstrap.servers": self.address.servers, "error_cb": self._note_error, "logger": self}
         module = import_module("confluent_kafka.admin") if kind == "AdminClient" else self.library
         try:

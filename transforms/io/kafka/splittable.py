@@ -1,6 +1,8 @@
-"""The Kafka feed as a splittable DoFn, for Flink and Dataflow. Its restriction is the feed's encoded `Position`.
+"""Reads Kafka with a splittable DoFn, for Flink and Dataflow.
 
-A share is the partitions that one reader has, and a turn is one call of `process`.
+A share is the partitions that one reader has, and a turn is one call of `process`. A feed is the object that polls a
+share and decodes its messages. Its position is its offsets and all else that it needs to resume. The DoFn's restriction
+(Beam's record of the work that remains) is that position, as JSON.
 
 ## Kafka on a cluster
 
@@ -45,7 +47,8 @@ _DONE = b""  # the restriction of a call that has handed its position back to th
 _POLL_SECONDS = 0.05
 _REST_SECONDS = 0.2  # the pause after a turn whose last poll found nothing
 _ABANDONED_SECONDS = 120.0  # a feed that has had no turn for this long is closed
-_ROUND_SECONDS = 3.0  # if turns come more often than this, each may poll twice as often as the last, and otherwise half
+# A turn that begins within this time of the last may make twice as many polls as that one. A later turn may make half.
+_ROUND_SECONDS = 3.0
 _MOST_POLLS = 16  # in one turn
 
 
@@ -150,8 +153,9 @@ class _Connected:
     def begin_turn(self) -> int:
         """Starts a turn, and returns how many polls it may make.
 
-        Flink gives a reader one turn in a bundle, so one that is behind reads on. But a checkpoint waits for all that
-        has been read, so it reads less if the later steps have kept it waiting.
+        Flink gives a reader only one turn in each bundle, so a reader with a backlog polls several times in it. But a
+        checkpoint must wait until all that was read has been processed. So the reader polls less if the later steps
+        have delayed its turn.
         """
         waited, self.used = time.monotonic() - self.used, time.monotonic()
         most, self.polls = 2 * self.polls if waited < _ROUND_SECONDS else self.polls // 2, 0
@@ -205,7 +209,10 @@ class ReadShare(beam.DoFn):
     def __init__(self, source: KafkaSource, spec: EventSpec, settings: StreamSettings) -> None:
         self._arguments, self._settings = (source, spec, settings), settings.of_state
         self.admission: Admission | None = None
-        """The handshake with the submitter, if that waits to hear whether the restored state fits this job."""
+        """The files by which a worker tells the command that submitted the job whether the restored state fits it.
+
+        It is None if the command does not wait for that.
+        """
 
     @beam.DoFn.unbounded_per_element()
     def process(
@@ -238,6 +245,7 @@ class ReadShare(beam.DoFn):
         if changes := stored.settings and difference(stored.settings, self._settings):
             remedy = "resume it with those, or start a new job with another --output"
             refusal = f"the state that this job restores is of other settings ({changes}): {remedy}"
+        # A job that groups small windows under shared keys of state (shards) has other steps than one that does not.
         elif stored.has_shards != (self._arguments[2].layout is not None):
             refusal = "the state that this job restores has other steps: resume it without --allow_non_restored_state"
         refusal = refusal or why_other_history(stored.history, self._arguments[2].history_files)
