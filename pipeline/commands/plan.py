@@ -107,10 +107,7 @@ def run(args: argparse.Namespace) -> None:
     )
     retained = args.keys * math.ceil(retain / window)
     span = f"--window {format_duration(window)} and --retain {format_duration(retain)}"
-    _show(
-        "Disk",
-        f"up to {format_bytes(retained * size)} for the {counted(retained, 'closed window')} of {span}",
-    )
+    _show("Disk", f"up to {format_bytes(retained * size)} for the {counted(retained, 'closed window')} of {span}")
     _show("The rows themselves", f"{rows * 8 * (args.features + 1) / 1e6:,.1f} MB as float64")
     _show("Sampled rows", f"{sample:,.0f} ({sample / (args.features + 1):,.0f} for each coefficient)")
     _show("Exact", f"{'yes' if exact else 'no'}; the limit is {shape.most_kept:,} changes, and an update counts as two")

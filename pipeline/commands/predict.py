@@ -92,11 +92,9 @@ def run(args: argparse.Namespace) -> None:
                 window = score.model and score.model.fields["window"]
                 values = [_value(record, name) for name in copied]
                 ends = score.ends if alpha else ()
-                all_keys_cell = [score.model and score.model.key is None] * scorer.has_all_keys
-                write(
-                    [count, *values, score.prediction, *ends, window and window["end"], score.problem, *all_keys_cell]
-                )
-                by_all_keys += all_keys_cell == [True] and not score.problem
+                pooled = [score.model and score.model.key is None] * scorer.has_all_keys
+                write([count, *values, score.prediction, *ends, window and window["end"], score.problem, *pooled])
+                by_all_keys += pooled == [True] and not score.problem
                 without_ends += ends == (None, None) and not score.problem
                 if score.problem:
                     unscored += 1

@@ -65,7 +65,8 @@ class Influence:
     roots: Floats
     """Each row, centred and scaled, times the square root of its weight and curvature, rounded to a few digits.
 
-    The sum of the outer products of these rows, times `curvature_per_root`, is thus the loss's Hessian.
+    The sum of the outer products of these rows, times `curvature_per_root`, is thus the loss's Hessian, in the unit
+    of the `slopes`.
     """
 
 

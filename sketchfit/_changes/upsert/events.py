@@ -209,15 +209,13 @@ def _new_rows(
     refused = faults.mask(parsed.columns.size)[events]
     is_partial = columns.faults.mask(len(events)) | refused
     is_partial[list(left_out)] = True
-    if not len(partial_at := np.flatnonzero(is_partial)):
+    if not len(at := np.flatnonzero(is_partial)):
         return [whole]
 
-    events, columns = events[partial_at], columns.select(partial_at)
-    values, notes = layout.read(columns, [left_out.get(row, {}) for row in partial_at.tolist()])
-    values[refused[partial_at]] = np.nan  # nothing tells which of their fields is at fault
-    awaiting = (
-        np.zeros(len(partial_at), np.bool_) if parsed.messages.awaiting is None else parsed.messages.awaiting[events]
-    )
+    events, columns = events[at], columns.select(at)
+    values, notes = layout.read(columns, [left_out.get(row, {}) for row in at.tolist()])
+    values[refused[at]] = np.nan  # nothing tells which of their fields is at fault
+    awaiting = np.zeros(len(at), np.bool_) if parsed.messages.awaiting is None else parsed.messages.awaiting[events]
     values[awaiting, 0] = AWAITED  # the label of these rows is still null, and a later update may bring it
     for row, code, reason in columns.faults:
         if not awaiting[row]:
@@ -231,7 +229,7 @@ def _new_rows(
     ]
     for event, rejection in zip(patches, parsed.origin.rejections(complaints), strict=True):
         partials[event].rejection = rejection
-    return [whole[~is_partial], _partial_rows(values, notes, whole[partial_at])]
+    return [whole[~is_partial], _partial_rows(values, notes, whole[at])]
 
 
 def _no_stored_value_reason(parsed: Parsed, event: int, names: tuple[str, ...]) -> str:
