@@ -94,6 +94,7 @@ def summary(counts: Counter[str], output: str, seconds: float, streaming: bool, 
     """The lines that end a run. `warnings` are those that it has logged about its input."""
 
     def listed(main: str, **others: str) -> str:
+        """Appends to `main` each named count that is not 0, followed by the words given for it."""
         extras = [f"{counts[name]:,} {words}" for name, words in others.items() if counts[name]]
         return ", ".join([main, *extras])
 
@@ -174,7 +175,10 @@ def advice_on_keys(job: Job, counts: Counter[str]) -> str | None:
 
 
 def advice_on_precision(job: Job, count: int) -> str:
-    """A sentence on what would help a run that has written `count` snapshots with a large sketch error."""
+    """A sentence on what would help a run that has written `count` snapshots with a large sketch error.
+
+    The sketch error is how far a coefficient may be from that of a fit on all rows.
+    """
     options, where = job.options, f"In {counted(count, 'snapshot')}"
     store, precise = SnapshotStore(job.output), options.precise or options.pilot == AUTO
     # If the workers ran in other processes, this one has seen no snapshot, and reads them from the folder.

@@ -20,7 +20,8 @@ def to_frame(snapshots: Iterable[Snapshot], *, errors: bool = False) -> Any:
 
     Args:
         snapshots: A `SnapshotFolder`, or any snapshots.
-        errors: Whether to add columns for each coefficient's standard error and sketch error.
+        errors: Whether to add columns for each coefficient's standard error and sketch error. The sketch error is how
+            far the coefficient may be from that of a fit on all rows.
 
     Example:
         >>> to_frame(SnapshotFolder("output"))["rows"].tolist()[:2]

@@ -107,7 +107,7 @@ class SketchWindows(beam.PTransform):
 
     @property
     def _sketch_shape(self) -> Shape:
-        """The shape of the sketches. `FitModels` finds it by this name, through `upstream`."""
+        """The shape of the sketches. `FitModels` searches the earlier steps of its pipeline for this attribute."""
         return spec_and_shape("SketchWindows", self.shape)[1]
 
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
@@ -187,8 +187,8 @@ def _upsert_decoder(decoders: list[RecordDecoder], windows: Windows | None) -> R
     if not any(each.spec.upsert for each in decoders):
         return None
     # These options say only how an input is written, and no longer matter once it is decoded.
-    free = dict.fromkeys(["date_timezone", *(each.name for each in declarations(EventSpec) if each.section)])
-    first, *others = (each.spec.settings() | free for each in decoders)
+    ignored = dict.fromkeys(["date_timezone", *(each.name for each in declarations(EventSpec) if each.section)])
+    first, *others = (each.spec.settings() | ignored for each in decoders)
     if names := sorted({name for other in others for name in first if first[name] != other[name]}):
         raise InputError(f"upserts from several DecodeEvents may differ in `format`, but not in `{'`, `'.join(names)}`")
     (decoder := copy(decoders[0])).spec = replace(decoders[0].spec, cumulative=bool(windows and windows.cumulative))
@@ -197,11 +197,11 @@ def _upsert_decoder(decoders: list[RecordDecoder], windows: Windows | None) -> R
 
 def _on_calendar(batch: EventBatch, windows: Windows) -> EventBatch:
     """Moves the times that were read from dates to midnight in the windows' time zone."""
-    if batch.versioning and batch.times is None:  # the lookup would date the rows 1970
+    if batch.versioning and batch.times is None:  # the step for upserts would give such rows the time 0
         raise OptionError.of("windows need each event's time: name its field with {time_field}")
     return batch.on_calendar(windows.timezone or "UTC")
 
 
 def _again(batch: EventBatch, again: NextPass) -> Iterator[EventBatch]:
-    """Gives a batch to a later pass. The runner has kept it, so nothing needs to be read again."""
+    """Gives a batch that the runner has kept to a later pass of `precise`, without its counts of rejected events."""
     yield replace(batch, rejected=())

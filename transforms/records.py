@@ -1,4 +1,7 @@
-"""Decodes the records and messages of a user's own Beam job, for both `DecodeEvents` and `SketchFn`."""
+"""Decodes the records and messages of a user's own Beam job, for both `DecodeEvents` and `SketchFn`.
+
+A record is an event that is already parsed, such as a dict. A message is one that is still encoded, as from Kafka.
+"""
 
 from __future__ import annotations
 
@@ -32,7 +35,8 @@ class RecordDecoder:
     def __init__(self, spec: EventSpec, output: str | os.PathLike[str] | None) -> None:
         spec.require_features()
         given_schema(spec)  # so that a bad Avro schema fails when the graph is built
-        if spec.enveloped and not spec.date_timezone:  # a date can then be moved to the windows' zone later
+        # The windows' time zone is not known yet. Dates in change events are read in UTC, and moved to it later.
+        if spec.enveloped and not spec.date_timezone:
             spec = replace(spec, date_timezone="UTC")
         self.spec, self._rejected = spec, RejectedEvents(os.path.expanduser(output or ""))
 

@@ -1,6 +1,6 @@
 """Reads what earlier releases left in a runner's state. The other modules of this folder know only today's format.
 
-The steps of release 0.3 are still part of `streaming/graph.py`, which keeps all Beam labels together.
+The Beam steps that resume a job of release 0.3 are in `streaming/graph.py`, so that all steps' labels are in one file.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ def separate_total_of_0_1(key: Key, pile: PartStore, recent: PartStore, shape: S
 
 
 def last_moment_of_0_1(span: tuple[int, int, int]) -> int:
-    """The last watermark that `RejectLate` was waiting for. Release 0.1 kept it in the state `span`, not in `ahead`."""
+    """The last watermark that the step `RejectLate` was waiting for, which release 0.1 kept in the state `span`."""
     return span[2]
 
 

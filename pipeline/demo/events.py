@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 _MISREPORTED = 20  # one flight in 20 first has a wrong air time
-_FAULTY_FORTNIGHT = "2013-01-17", "2013-01-31"  # all these are wrong at first, which makes this window large
+_FAULTY_FORTNIGHT = "2013-01-17", "2013-01-31"  # every air time here is corrected, which makes this window large
 _CORRECTED_AFTER = 50  # how many flights later the correction comes
 
 

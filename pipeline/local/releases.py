@@ -1,4 +1,8 @@
-"""Reads the local state of earlier releases. The other modules of this folder know only today's format."""
+"""Reads the state that earlier releases stored for a stream on one machine.
+
+The other modules of this folder know only today's format. The shelf is the folder `.retained/`, which holds the state
+of closed windows on disk so that late events can amend them.
+"""
 
 from __future__ import annotations
 
@@ -36,7 +40,10 @@ def watermark_of_0_1(checkpoint: Checkpoint, output: str, windows: Windows) -> i
 
 
 def shelf_of_0_2(files: Folder, folder: str) -> Iterator[tuple[tuple[str, bytes], tuple[str, int, int, int]]]:
-    """Lists the files in `.retained/`, of which 0.2 kept no index: each one's step and key, and its `Entry` fields."""
+    """Indexes the files in `.retained/`, of which 0.2 kept no index.
+
+    Yields the Beam step and key whose state a file holds, with the file's name, size, checksum and time of writing.
+    """
     for name, stamp in files.listing(folder).items():
         if not name.endswith(UNFINISHED) and len(name.rpartition("-")[2]) == 32:
             data = files.read(name) or b""
@@ -45,7 +52,10 @@ def shelf_of_0_2(files: Folder, folder: str) -> Iterator[tuple[tuple[str, bytes]
 
 
 def require_shelf_of_0_2(checkpoint: Checkpoint, output: str, has_window: Callable[[Key], bool]) -> None:
-    """Raises an error if `.retained/` is gone. A 0.2 checkpoint does not name its files, so the snapshots must tell."""
+    """Raises an error if a window that can still be amended has a final snapshot, but no state in `.retained/`.
+
+    A checkpoint of 0.2 does not list the files in that folder, so only the snapshots can show that some are lost.
+    """
     store, closed = SnapshotStore(output), ClosedWindows(output)
     for folder in store.folders():
         stored, window = store.read(folder), window_in(folder)

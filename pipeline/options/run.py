@@ -58,7 +58,7 @@ class RunOptions(RunRecord):
     )
     spec: EventSpec
     in_weeks: bool
-    """Whether `--window` was typed in weeks, which suggests that Mondays were meant."""
+    """Whether `--window` was typed in weeks, which suggests that the user expects windows to start on Mondays."""
     repeated: Sequence[str] = ()
     """A warning for each `--input` or `--history` that is not read, because the flag was given again later."""
     min_level_rows: int = option(

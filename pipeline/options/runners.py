@@ -87,7 +87,7 @@ class Runner:
 
 
 def choose_runner(flags: Sequence[str], streaming: bool) -> Runner:
-    """Parses Beam's flags, refuses unknown ones, and adds our defaults for that runner."""
+    """Parses Beam's flags, refuses unknown ones, and adds our defaults for the runner that they choose."""
     parser = _BeamParser()
     given, unknown = parser.parse_known_args(flags)
     if unknown:

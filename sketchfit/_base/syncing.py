@@ -18,7 +18,7 @@ _DEFERRED: dict[str, list[str]] = {}  # the paths that still need a sync, by out
 
 @contextmanager
 def deferring_syncs(root: str) -> Iterator[None]:
-    """Defers the syncs of each `Folder` at `root` that has `can_wait`, for the length of the block.
+    """Within the block, defers the syncs of each `Folder` at `root` that was opened with `can_wait=True`.
 
     The caller must call `Folder.sync` before it stores anything that relies on those files.
     """

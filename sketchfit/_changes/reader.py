@@ -57,8 +57,8 @@ _MOST_TABLES = 100  # how many names of tables are remembered for warnings
 class ChangeReader:
     """Reads batches of messages in envelopes.
 
-    What it remembers between batches decides only its warnings, the ids of a commit's repeated changes, and whether a
-    tombstone (a message without a value) merely follows a delete.
+    It remembers little between batches, and only for three purposes: to give warnings, to give different event ids to
+    equal changes in one commit, and to tell whether a tombstone (a message without a value) merely follows a delete.
     """
 
     def __init__(
@@ -104,12 +104,12 @@ class ChangeReader:
                 events.append(self._event(change, envelope, origin.source))
             except Fault as fault:
                 faults.add(number, fault.code, fault.reason)
-                # An incomplete old row has a made-up key and time, so the rejection is counted under the new row's.
+                # The rejection is counted under the new row's key and time, as an incomplete old row's may be made up.
                 events.append(RowEvent(fields=self._rows.whole(change.after, envelope) or {}))
             if self._rows.advice:
                 advice[number] = self._rows.advice
             tombstones.append(envelope.payload is None and events[-1].fields is None)
-            # The tombstone that Debezium sends after a delete names no table, and the delete has done its work.
+            # A tombstone that follows a delete is ignored: it names no table, and the row is deleted already.
             follows_delete.append(self._last_deleted.get(origin.source) == envelope.key)
             self._last_deleted[origin.source] = envelope.key if change.letter == "d" else None
             envelopes.append(envelope)
@@ -163,7 +163,10 @@ class ChangeReader:
         return self._rows.respelt(change, envelope)
 
     def _event(self, change: Change, envelope: Envelope, stream: str) -> RowEvent:
-        """Turns a change into its effect on the models, and collects the warnings about it."""
+        """Turns a change into its effect on the models, and collects the warnings about it.
+
+        The change's `letter` is Debezium's name for its operation, and "m" stands for any message that changes no row.
+        """
         if change.letter == "m" and envelope.payload:
             self._rows.warnings |= about_statement(envelope.payload, change.table, self._spec)
         if change.letter == "m" or not is_chosen(change.table, self._spec.table):
@@ -176,6 +179,7 @@ class ChangeReader:
         if change.letter not in "dt" and not isinstance(change.after, dict):
             raise Fault("bad_change", "the change has no new row")
         if change.letter == "u" and isinstance(change.before, dict):
+            # Debezium sends a placeholder for a long value that did not change. The old row may have the real value.
             unchanged = (name for name, own in change.after.items() if type(own) not in NUMBERS and own in PLACEHOLDERS)
             known = {name: change.before[name] for name in unchanged if change.before.get(name) is not None}
             change = change._replace(after=change.after | known) if known else change

@@ -76,13 +76,13 @@ class JsonParser:
         kinds, cells, problems, seen = json_scan.scan(events, self._table, len(self._fields))
         for event in np.flatnonzero(problems).tolist():
             columns.faults.add(event, *(_PROBLEMS.get(problems[event]) or _why_malformed(events[event])))
-        records: list[Any] = []
+        records: list[Any] = []  # the events as dicts, which are parsed only if a field holds an object or an array
         for field in np.flatnonzero(seen).tolist():
             name = self._fields[field]
             if not seen[field] & NESTED:
                 columns.arrays[name] = _column(data, kinds[field], cells[field], int(seen[field]), name, columns.faults)
                 continue
-            # An object where one value belongs may be MongoDB's wrapper of one. That is rare, and is left to Python.
+            # An object may be MongoDB's form of one value, such as {"$numberLong": "7"}. Slower code reads those.
             records = records or [_record_of(event) for event in events]
             columns.arrays[name] = column_of([lookup(record, name) for record in records], name, columns.faults)
         return columns

@@ -1,4 +1,4 @@
-"""The buffers that the compiled scanners read, and the Arrow arrays that they fill."""
+"""The byte buffers that the Numba parsers of JSON and other formats read, and the Arrow arrays that they fill."""
 
 from __future__ import annotations
 

@@ -1,6 +1,7 @@
 """The base class of Poisson, gamma and Tweedie loss.
 
-The `pilot_` methods decide which rows a sketch samples, given an earlier model (a pilot). `Loss` describes them.
+`linear` is a row's linear prediction, and a slope is the derivative of its loss by that. The `pilot_` methods decide
+which rows a sketch samples, given an earlier model (a pilot). `_interface.py` describes all the methods.
 """
 
 from __future__ import annotations
@@ -40,9 +41,9 @@ class LogLink(SmoothLoss):
         return np.exp((2 - self.power) * linear)
 
     def effective_share(self, quality: Mapping[str, Any]) -> float:
-        """Estimates the share of the rows that count in a sequential test.
+        """The share of the rows that a sequential test takes as its sample size, since rare events give less evidence.
 
-        It uses the mean absolute error, which for rare events is twice the mean target.
+        `quality` is the snapshot's measures of fit. For rare events, its mean absolute error is twice the mean target.
         """
         error, dispersion = quality.get("mean_absolute_error"), quality.get("dispersion") if self.has_scale else 1
         return 1.0 if error is None or not dispersion else 4 * (error / 2) ** (2 - self.power) / dispersion
@@ -54,7 +55,7 @@ class LogLink(SmoothLoss):
         return estimator.fit([[0.0]], [1.0])  # only a fit sets up its link
 
     def pilot_numbers(self, linear: Floats, targets: Floats, weights: Floats) -> tuple[float, float]:
-        """The power and the square root of the dispersion, which become `tuning.above` and `tuning.below`."""
+        """The power and the dispersion's square root. `pilot_score` gets them as `tuning.above` and `tuning.below`."""
         return self.power, math.sqrt(np.average(self.pearson(linear, targets), weights=weights)) or 1.0
 
     def pilot_doubt(self, linear: Floats, targets: Floats, weights: Floats) -> float:
@@ -63,7 +64,10 @@ class LogLink(SmoothLoss):
 
     @staticmethod
     def pilot_score(linear: float, target: float, size: float, tuning: Any) -> tuple[float, float]:
-        """A row's slope, and a sampling score that favours rows with much curvature or a large slope."""
+        """A row's slope, and a sampling score that favours rows with much curvature or a large slope.
+
+        `size` is about the standard error of `linear`. `decay(x)` is about e^-x, with the same bits on every machine.
+        """
         # These become the slope's two terms: e^((2 - power) linear), and target × e^((1 - power) linear).
         rising, falling = (2 - tuning.above) * linear, (1 - tuning.above) * linear
         rising = decay(-rising) if rising < 0 else 1 / decay(rising)

@@ -1,4 +1,6 @@
-"""Makes the pilots (the earlier models that guide sketches) for `--pilot PATH`, by fitting an earlier run's sketches.
+"""Makes the pilots for `--pilot PATH`, by fitting an earlier run's sketches.
+
+A pilot is an earlier model, by which a large window's sketch decides which rows to sample.
 
 ## Pilots from an earlier run
 
@@ -51,6 +53,7 @@ class GivenPilots:
 
     @property
     def why_none(self) -> str:
+        """The reason to give the user when a key has no pilot."""
         return f"{self.path} has no model for this key"
 
     def of_key(self, key: str | None) -> tuple[Pilot, ...]:
@@ -59,6 +62,7 @@ class GivenPilots:
         return (pilot,) if pilot else ()
 
     def of_windows(self, key: str | None, starts: Sequence[int], rows: Callable[[], Rows]) -> Sequence[Pilot]:
+        """The key's pilot, whatever the windows and rows. The `Pilots` protocol requires the other arguments."""
         return self.of_key(key)
 
     def learn(self, key: str | None, start: int, analysis: Analysis) -> None:

@@ -1,4 +1,4 @@
-"""Controls a fit's threads. Each sum runs on one thread, because splitting it would change its last bits."""
+"""Limits BLAS to one thread during a fit, because the rounding of a sum would depend on how many threads share it."""
 
 from __future__ import annotations
 
@@ -58,11 +58,11 @@ def one_thread() -> Iterator[None]:
 
 
 def map_tables(work: Callable[[Item], Result], items: Sequence[Item], width: int) -> list[Result]:
-    """Maps `work` over a sketch's tables (one for each class), in parallel if they have many columns (`width`).
+    """Maps `work` over a sketch's tables of sums (one for each class), in parallel if they have many columns (`width`).
 
     The results are the same either way.
     """
     if width < _WIDE or len(items) < 2:
         return list(map(work, items))
-    with ThreadPoolExecutor(len(items)) as pool:  # the context holds NumPy's settings for errors
+    with ThreadPoolExecutor(len(items)) as pool:  # `copy_context` carries `np.errstate` into each thread
         return [future.result() for future in [pool.submit(copy_context().run, work, item) for item in items]]

@@ -1,8 +1,10 @@
 """Turns a row of floats into 128-bit fixed point, eight columns at a time, and sums its checksum on the way.
 
-The checksum is the sum of the row's values times fixed multipliers, by which `peeling.py` recognises a lone row. The
-functions here emit LLVM vector instructions. For one value they do the following, where `low` and `high` are the two
-words of the result, and the checksum is `lower + upper * 2**32`:
+The checksum is the sum of the row's values times fixed multipliers, modulo the prime 2^61 - 1. `peeling.py` uses it to
+tell whether one of a sketch's sums holds just one row.
+
+The functions here emit LLVM vector instructions. For one value they do the following, where `low` and `high` are the
+two words of the result, and the checksum is `lower + upper * 2**32`:
 
     whole = rint(value)
     part = int(rint((value - whole) * 2**52))
@@ -48,7 +50,8 @@ def convert(_: Any, values: Any, sign: Any, multipliers: Any, low: Any, high: An
                 for array, kind in zip(arrays, (_FLOATS, _WORDS, _WORDS, _WORDS), strict=True)
             )
             value, multiplier = code.fmul(code.load(value_at, align=8), signs), code.load(multiplier_at, align=8)
-            multiplier = code.and_(multiplier, _all(2**MULTIPLIER_BITS - 1))  # tells LLVM that short products will do
+            # The mask changes no multiplier, but shows LLVM that a 32-bit multiplication will do.
+            multiplier = code.and_(multiplier, _all(2**MULTIPLIER_BITS - 1))
             outside = code.fcmp_unordered(">", _call(code, "fabs", value), _all(MAX_MAGNITUDE))
             halves = _fixed_point(code, value)
             for half, pointer in zip(halves, halves_at, strict=True):
@@ -76,14 +79,15 @@ def _fixed_point(code: Any, value: Any) -> tuple[Any, Any]:
 def _nearest(code: Any, value: Any) -> tuple[Any, Any]:
     """Emits code that rounds values within ±2^51 to whole numbers, and returns them as floats and as integers.
 
-    The integers are read from the bits of a shifted sum, because AVX2 cannot convert floats to 64-bit integers.
+    AVX2 cannot convert floats to 64-bit integers. So it adds 1.5 × 2^52, which leaves the rounded value in the low bits
+    of the sum, and reads the integer from there.
     """
     shifted = code.fadd(value, rounder := _all(1.5 * 2.0**52))
     return code.fsub(shifted, rounder), code.sub(code.bitcast(shifted, _WORDS), code.bitcast(rounder, _WORDS))
 
 
 def _folded(code: Any, low: Any, high: Any) -> tuple[Any, Any]:
-    """Emits `word_arithmetic.fold` of 128-bit values, and returns the result's lower and upper 32 bits."""
+    """Emits code that reduces 128-bit values to one word, equal modulo `PRIME`. Returns its lower and upper 32 bits."""
     folded = code.add(code.add(code.and_(low, _all(PRIME)), code.lshr(low, _all(61))), code.shl(high, _all(3)))
     return code.and_(folded, _all(0xFFFFFFFF)), code.ashr(folded, _all(32))
 

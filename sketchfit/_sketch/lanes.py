@@ -1,10 +1,11 @@
-"""Vector instructions for the kernels, above all 128-bit additions, eight at a time.
+"""Vector instructions for the sketch's Numba code, above all 128-bit additions, eight at a time.
 
 The compiler does not vectorise loops as short as one row, so the instructions are written out. A lane is one of the
 eight places in a vector. On a processor with narrower registers, LLVM splits the vectors.
 
-A cell is the sums of one bucket, and a slot is its place in an array of cells. Such an array has the shape (slots, 2,
-width): each cell's low 64-bit words, then its high words. The width is a multiple of `LANES`.
+A sketch adds up the rows that a hash sends to the same bucket. A cell is the sums of one bucket, and a slot is its
+place in an array of cells. Such an array has the shape (slots, 2, width): each cell's low 64-bit words, then its high
+words. The width is a multiple of `LANES`.
 """
 
 from __future__ import annotations
@@ -41,7 +42,10 @@ def zero_words(*shape: int) -> Words:
 
 @intrinsic
 def _add_lanes(_: Any, target: Any, at: Any, source: Any, start: Any, width: Any) -> Any:
-    """Adds eight 128-bit numbers of `source` to `target`. Their high words lie `width` after their low words."""
+    """Adds the eight 128-bit numbers from word `start` of `source` to those from word `at` of `target`.
+
+    In both arrays, a number's high word lies `width` words after its low word.
+    """
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         vector = ir.VectorType(ir.IntType(64), LANES)

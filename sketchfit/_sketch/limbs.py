@@ -1,9 +1,9 @@
 """Kernels that sum the products of every two columns (the moments) without rounding, by long multiplication.
 
-A value is a whole multiple of 2^-52, as in a bucket. It is cut into five pieces of 22 bits, called limbs, of which most
-values need one to three. A limb's place is the power of 2^22 that it counts. The product of two limbs, summed over a
-tile of 512 rows, is a whole number below 2^53, so floats hold it exactly in any order, with or without fused
-multiply-adds.
+A value is rounded to a whole multiple of 2^-52, as everywhere in a sketch. It is cut into five pieces of 22 bits,
+called limbs, of which most values need one to three. A limb's place is the power of 2^22 that it counts. The product of
+two limbs, summed over a tile of 512 rows, is a whole number below 2^53, so floats hold it exactly in any order, with or
+without fused multiply-adds.
 
 The running totals are long integers, stored as 64-bit digits to the base 2^22. The sum for a tile is added to the digit
 whose place is the sum of its two limbs' places. Digits may grow beyond 22 bits until `carry` is called.
@@ -81,15 +81,16 @@ def add_dense(
 ) -> None:
     """Adds `sign` times the product of every pair of columns, summed over `rows` (ascending), to `digits`.
 
-    The columns are the features, which come transposed if `by_column`, and then `others`, which always do. `columns`
-    has their numbers in the moments. `weights` is empty if the rows have none. The values, but not the weights, are
-    rounded to their limb in the `lowest` place.
+    The columns are those of `features` and then those of `others`. `others` has the shape (columns, rows), and so has
+    `features` if `by_column`. `columns` gives each one's index in the matrix of moments. `weights` is empty if the rows
+    have none. The values, but not the weights, are rounded so that they have no limb below the place `lowest`.
 
     The last four arguments are scratch, for the limbs of the values, of the weighted values and of the weights.
     """
-    zero = np.int64(0)  # for a literal, Numba would compile each helper twice
+    zero = np.int64(0)  # if it were a literal 0, Numba would compile each helper twice
     width = features.shape[0] if by_column else features.shape[1]
     for first in range(0, len(rows), _TILE):
+        # The three counts are of the limbs in `plain`, in `weighted` and in `own`.
         chosen, count, more, factors = rows[first : first + _TILE], zero, zero, zero
         rest = work[0, : len(chosen)]
         if len(weights):

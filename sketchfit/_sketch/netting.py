@@ -1,7 +1,8 @@
 """Finds the rows that remain in a small sketch, by adding up the stored changes of each id.
 
-The arithmetic is the same as in a bucket, so a small and a large sketch read back the same values. A key here is a
-row's hashed id, and a table is its class (or 0 for a numeric target).
+A small sketch stores each change as a record, whereas a large one adds its rows into sums called buckets. The
+arithmetic here is the same as in a bucket, so both read back the same values. A key here is a row's hashed id, and a
+table is its class (or 0 for a numeric target).
 """
 
 from __future__ import annotations
@@ -47,7 +48,7 @@ def values_of(rows: Rows, shape: Shape) -> NDArray[np.float64]:
 
 
 def net(records: Records) -> list[Net]:
-    """Adds up each sketch's changes, which must be valid."""
+    """Adds up the changes of each of the sketches in `records`. It does not check their values."""
     shape, words, bounds = records
     features, width, starts = len(shape.features), shape.columns - VALUES, bounds.tolist()
     (places, order), entries = np.empty((2, len(words)), np.int64), np.empty((3, len(words)), np.int64)
@@ -87,7 +88,7 @@ def _add_up(
     """Adds up each run of records that have the same table and key, and keeps the results that are not zero.
 
     `order` sorts each sketch's `places`. It writes the keys, tables and counts to `entries`, the values to `sums`, and
-    each sketch's start, end and `is_plain` to `found`. `tile` is scratch.
+    each sketch's start, end and `is_plain` to `found`. `tile` is scratch space for one record and the running sum.
     """
     keys, tables, counts, bits, unused = entries[0], entries[1], entries[2], tile[2, 0], tile[2, 1]
     kept, values = 0, bits.view(np.float64)
@@ -98,7 +99,7 @@ def _add_up(
             place, run, count, own = places[first + order[at]], at, 0, sums[kept]
             while at < end and places[first + order[at]] == place:
                 count, at = count + words[first + order[at], SIGN], at + 1
-            if at == run + 1 and count == 1:  # a lone insert is only rounded
+            if at == run + 1 and count == 1:  # a lone insert needs no sum, only a bucket's rounding
                 lay_out(words[first + order[run]], features, has_class, own.view(np.int64))
                 for column in range(len(own)):
                     own[column] = np.rint(own[column] * 2.0**FRACTION_BITS) * 2.0**-FRACTION_BITS + 0.0

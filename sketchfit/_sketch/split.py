@@ -1,7 +1,9 @@
 """Cuts a sketch into smaller sketches, called pieces, that add up to it. Runners limit the size of one value.
 
-Besides its buckets, a large sketch has moments, sums by group, and a guide (extra sums) for each pilot, which is an
-earlier model. Each piece holds one range of one of these, and is zero elsewhere.
+A small sketch stores its changes one by one. A large one has buckets (sums of the rows that a hash puts together),
+moments (sums of products of columns), sums for each group of rows, such as a cluster, and a guide (extra sums) for each
+pilot, which is an earlier model. An address is the number of one bucket or moment. Each piece holds one range of one of
+these, and is zero elsewhere.
 """
 
 from __future__ import annotations
@@ -68,14 +70,14 @@ def _bucket_ranges(buckets: Buckets, step: int) -> Iterator[tuple[int, Buckets]]
 
 
 def _moment_ranges(moments: Moments | None, most_bytes: int) -> Iterator[tuple[int, Moments]]:
-    """Cuts moments into numbered ranges of addresses. Only the first range keeps the count of `add` events."""
+    """Cuts moments into numbered ranges of addresses. Only the first keeps the count `adds`, so that it counts once."""
     if moments:
         for number, start, end in _spans(moments.addresses, max(most_bytes // moments.grid.entry_bytes, 1)):
             yield number, replace(moments[start:end], adds=0 if start else moments.adds)
 
 
 def _group_ranges(tables: Mapping[str, Groups], most_bytes: int) -> Iterator[tuple[str, dict[str, Groups]]]:
-    """Cuts each table into ranges of keys. Keys are hashes, so equal ranges hold about equally many groups."""
+    """Cuts each table of sums by group into ranges of the groups' hashes, which hold about equally many groups."""
     for name, groups in tables.items():
         step = max(most_bytes // groups.layout.entry_bytes, 1)
         places = ((groups.keys >> 32) + 2**31) * (1 + groups.layout.limit // step) >> 32

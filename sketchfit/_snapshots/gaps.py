@@ -22,6 +22,7 @@ class Gap(NamedTuple):
     until: int
 
     def touches(self, window: Window) -> bool:
+        """Whether the unread events may belong to this window."""
         return window.end > self.since and (window.cumulative or window.start <= self.until)
 
     def record(self, output: str) -> None:

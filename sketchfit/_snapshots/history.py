@@ -60,7 +60,7 @@ class TopicStart(_Record):
     history: str = ""
     """The path of the files that it read before the topic, if there were any."""
     fingerprint: str = ""
-    """The fingerprint of those files."""
+    """A hash that changes if those files do."""
 
 
 class HistoryEnd(_Record):
@@ -82,13 +82,13 @@ class LastJob(_Record):
     disorder: int | None = None
     """The job's `--disorder`, in microseconds, if it is known."""
     closed_until: int = BEGINNING
-    """The state of the windows that end by this time was freed, whatever lateness a later job allows."""
+    """The windows that end by this time have no state left, so they stay final even if a job allows more lateness."""
     has_amended: bool = False
     """Whether any job so far kept its closed windows, and so has state for them."""
     row_shares: int = ROW_SHARES_OF_0_2
     """Over how many Beam keys a cluster spreads the rows that `--upsert` remembers."""
     follows: LastJob | None = None
-    """The job before this one on Dataflow, which still counts as the last if this one never starts."""
+    """On Dataflow, the record of the job before this one, which still applies if this one never starts."""
 
 
 class ShardLayout(_Record):
@@ -101,7 +101,7 @@ class ShardLayout(_Record):
     _FILE = f"{HISTORY}/shards.json"
 
     key_groups: int = 64
-    """How many groups the keys fall into. No option changes it, so a savepoint fits even if this record is lost."""
+    """How many groups the keys fall into. No option changes it, so a savepoint resumes even if this record is lost."""
     block: int = 8
     """How many consecutive windows share a shard."""
     moved_until: int = BEGINNING
@@ -138,7 +138,7 @@ class LastCommit(_Record):
     generation: int = 0
     """The stream's generation, a number that rises with each rebuild or restore."""
     is_backup: bool = False
-    """Whether the folder is a backup, whose stream will have gone on since."""
+    """Whether the folder is a backup. The stream is then assumed to have read more events after the backup was made."""
 
     @classmethod
     def read_if_whole(cls, output: str) -> LastCommit:

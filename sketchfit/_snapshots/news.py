@@ -1,4 +1,4 @@
-"""Lists of the snapshots that a stream has just written, so that a watcher need not list the whole output folder.
+"""Lists of the snapshots that a stream has just written, so that a program that waits for them need not search.
 
 Each list is a file in `.news/`, called a note, with one snapshot's folder on each line.
 """

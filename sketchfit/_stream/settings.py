@@ -1,7 +1,7 @@
 """The settings that the steps of a stream share. Times and durations are in microseconds.
 
 A pane is a slice of event time. A job is drained when a runner stops it after letting it finish the events that it has
-read.
+read. A local stream is one that runs on one machine. A window is final once its `allowed_lateness` has passed too.
 """
 
 from __future__ import annotations
@@ -45,7 +45,7 @@ class StreamSettings(Timing):
     history: LastJob = field(default_factory=LastJob)
     """The record that this job leaves for the next job on the same folder."""
     continues: bool = False
-    """Whether the source goes on where a drained job stopped, so that the two jobs' events in a window add up."""
+    """Whether this job reads on from where a drained job stopped, so that a window must add up both jobs' events."""
     generation: int | None = None
     """A local stream's generation, a number that rises when its state is rebuilt or restored.
 
@@ -56,18 +56,18 @@ class StreamSettings(Timing):
     has_lost_events: bool = False
     """Whether the restored state is older than the source's position, so that the events in between are lost."""
     layout: ShardLayout | None = field(default_factory=ShardLayout)
-    """How small windows are grouped to share state (`shard.py`).
+    """How small windows are grouped, so that many share one key of Beam's state (`shard.py`).
 
     It is None for a savepoint of release 0.3 or earlier.
     """
     of_state: dict[str, Any] = field(default_factory=dict)
-    """The run's settings that the state depends on. A cluster keeps them with it, and refuses state that has others."""
+    """The run's settings that the state depends on. A job on a cluster stores them, and cannot resume with others."""
 
     @staticmethod
     def of(run: RunRecord, output: str, local: bool, **more: Any) -> StreamSettings:
         """The settings for a run. `more` gives further fields."""
         assert run.spec is not None and run.windows is not None
-        # Without a time field, an event's time is when it happened: a correction belongs there and nowhere else.
+        # Without a time field, a correction is dated by when it was made, so it must not move to another window.
         more |= {"carry_corrections": run.spec.time_field is not None, "deduplicate": run.spec.deduplicates}
         more |= {"fanout": 1, "grace": 0} if local else {}  # one thread keeps everything in order
         more["all_keys"] = run.fit.shrink_keys
@@ -89,12 +89,12 @@ class StreamSettings(Timing):
 
     @property
     def keeps_windows(self) -> bool:
-        """Whether a final window's sketch is kept. Cumulative windows need not be: late events go into a later one."""
+        """Whether a final window's sketch is kept to be amended. A cumulative one is not: a later one takes its events."""
         return self.windows.amends and not self.windows.cumulative
 
     @property
     def staleness(self) -> int:
-        """How long a reader may go on assuming that a window can be amended before it checks again."""
+        """For how long the list of windows that can no longer be amended may be cached before it is read again."""
         return min(self.retain // 10, _LONGEST_STALENESS)
 
     def patience(self, start: int, end: int) -> int:

@@ -19,7 +19,10 @@ from sketchfit._values.time_text import TimeParser
 
 
 class RecordFields:
-    """Implements the `Fields` protocol for Python records. Tests check that it agrees with `ColumnFields`."""
+    """Implements the `Fields` protocol for Python records. `sources.py` describes its methods.
+
+    A fault is a reason to reject a row. Tests check that it agrees with `ColumnFields`, which reads Arrow columns.
+    """
 
     def __init__(self, records: Sequence[Any]) -> None:
         self.size, self.faults = len(records), Faults()
@@ -52,6 +55,7 @@ class RecordFields:
         return self.parsed(name, place)
 
     def times(self, name: str, parser: TimeParser) -> tuple[NDArray[np.int64], Mask]:
+        # A date or a datetime is not written in the user's time format, so it gets a parser without that format.
         typed = TimeParser(timezone=parser.timezone)
         return self._each(name, lambda value, text: (typed if hasattr(value, "year") else parser).parse(text), np.int64)
 

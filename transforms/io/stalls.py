@@ -27,7 +27,7 @@ class Stalls:
         """Notes the partitions that should have advanced in a poll and did not, each with its likely cause.
 
         The fraction `share` of the time since the last poll is added to each one's wait. A busy reader passes less than
-        1.
+        1, because a partition may then only be waiting for its turn.
         """
         passed, self._noted_at = round(share * min(max(now() - self._noted_at, 0), _LONGEST_PAUSE)), now()
         for name in self._waited.keys() - stuck.keys():

@@ -40,7 +40,11 @@ _MOST_GATHERED = 2**25  # bytes of changes that are divided into shares at once
 
 
 class Changes(NamedTuple):
-    """A batch of upserts from the source, or one share of it. The other fields are those of its `EventBatch`."""
+    """A batch of upserts from the source, or one share of it.
+
+    `versions` has each upsert's new row or removal. The other fields are copied from the `EventBatch`, which describes
+    them.
+    """
 
     versions: Versions
     watermark: int
@@ -64,16 +68,16 @@ class Upserter:
         self._screen, self._rejected = Screen(settings, counts=False), RejectedEvents(settings.output)
 
     def __call__(self, changes: Changes, store: RowStore) -> Iterator[EventBatch]:
-        marks: dict[str, Any] = {"behind": changes.behind, "opening": changes.opening}
+        flags: dict[str, Any] = {"behind": changes.behind, "opening": changes.opening}
         if changes.rejected:
             yield replace(
-                self._resolver.batch_of(changes.versions[:0], np.zeros(0, np.int64)), rejected=changes.rejected, **marks
+                self._resolver.batch_of(changes.versions[:0], np.zeros(0, np.int64)), rejected=changes.rejected, **flags
             )
         for decoded, unscreened in self._resolver.resolve(changes.versions, store):
             batch, late = self._screened(decoded.batch, np.flatnonzero(unscreened), changes.watermark)
             self._rejected.account(replace(decoded, rejections=[*decoded.rejections, *late]))
             if not batch.is_empty:
-                yield replace(self._screen.counted(batch, changes.watermark), **marks)
+                yield replace(self._screen.counted(batch, changes.watermark), **flags)
 
     def _screened(
         self, batch: EventBatch, rows: NDArray[np.intp], watermark: int
@@ -191,7 +195,8 @@ class _ReplaceRows(beam.DoFn):
         share, (encoded, *rest) = element
         rows = LoggedRows(state, self._settings.output, share, self._settings.history.row_shares)
         yield from self._upsert(Changes(Versions.decode(encoded), *rest), rows)
-        if rows.is_wasteful and not self._has_rewritten:  # a bundle holds all that it writes in memory
+        # Only one share's log of rows is compacted in each bundle, because a bundle holds all that it writes in memory.
+        if rows.is_wasteful and not self._has_rewritten:
             self._has_rewritten = True
             rows.rewrite()
         rows.close()

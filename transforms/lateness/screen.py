@@ -52,24 +52,24 @@ class Screen:
     ) -> tuple[EventBatch, list[Rejection]]:
         """Returns the batch without the events that are too late, and their rejections. An update's rows stay together.
 
-        `watermarks` has each row's watermark. `if_never_idle` has what those would be if no idle time had moved them
-        on, which a rejection's reason mentions.
+        `watermarks` has the watermark at which each row was read. A watermark also advances while the input is silent.
+        `if_never_idle` has the watermarks without that advance, so that a rejection can say if it was the cause.
         """
         windows, times, origin = self._windows, batch.times, batch.origin
         if times is None:
             raise OptionError.of("windows need each event's time: name its field with {time_field}")
         batch, watermarks = replace(batch, origin=None), np.broadcast_to(watermarks, times.shape)
         pane_ends = windows.pane_end(times)
-        cuts = self._settings.cut(watermarks)  # the windows that end by then are final
-        late = pane_ends <= np.maximum(watermarks, cuts)
+        final_until = self._settings.cut(watermarks)  # the windows that end by then are final: they take no more events
+        late = pane_ends <= np.maximum(watermarks, final_until)
         if not late.any():
             return batch, []
 
         expiries = pane_ends + windows.allowed_lateness
-        expired = self._closed_for_good(batch, late) if self._settings.keeps_windows else pane_ends <= cuts
+        expired = self._closed_for_good(batch, late) if self._settings.keeps_windows else pane_ends <= final_until
         if windows.cumulative:
             moves = expired & self._may_move(batch)
-            batch = replace(batch, times=np.where(moves, cuts, times), own_times=times)
+            batch = replace(batch, times=np.where(moves, final_until, times), own_times=times)
             expired &= ~moves
 
         refused, first = np.unique(batch.events[expired], return_index=True)
@@ -133,7 +133,7 @@ class Screen:
         return self._folders[pane]
 
     def _reason(self, time: int, watermark: int, idled: bool) -> str:
-        """The sentence that says why an event is too late. `idled` says that idle time alone made it so."""
+        """The sentence that says why an event is too late. `idled` says that only a silent input made it so."""
         where = f"its time {format_instant(time)} is in a window that"
         if self._windows.amends:
             retain = format_duration(self._settings.retain)

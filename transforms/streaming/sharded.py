@@ -1,13 +1,13 @@
-"""The steps that keep many small panes, totals or windows together, and the function from a key to its shard.
+"""The steps that store many small panes, cumulative totals or windows together, in groups called shards.
 
 Each read or write of state is a call to the runner, which takes far longer than a small fit. So a shard is one key of
-the runner's state that holds many of them, and its windows are closed, fitted and written together. The logic is that
-of a table of `sketchfit/_stream/`, and the step only stores it.
+the runner's state that holds many of them, and its windows are closed, fitted and written together. A step here only
+loads and stores state. Its logic is in a `Table` of `sketchfit/_stream/`, with an entry for each key and start time.
 
 A pane is a slice of event time, a part is some of its events, and a chunk is many parts with their keys. A shard's
 state has a small head that every call reads, a pile of parts that wait to be added up, and 16 pages of the sums that it
 keeps. A late event causes one page to be read and rewritten, which is about 256 kB, or a sixteenth of the shard if that
-is more. A window that grows large moves out, to a step in `single.py`, and the head remembers that.
+is more. A window that grows large moves out of its shard, to a step in `single.py`, and the head records the move.
 """
 
 from __future__ import annotations
@@ -39,13 +39,14 @@ from transforms.windowing.parts import ChunkCoder, MovedOut
 from transforms.windowing.pieces import cut
 
 ShardKey = tuple[int, int]
-"""A group of keys, and a block of time."""
+"""The number of a group of keys, and the number of a block of consecutive panes or windows."""
 
 MOVED_OUT = "moved_out"
-"""The output for the parts of keys that have moved out of their shard."""
+"""The tag of the output for the parts of keys that have moved out of their shard."""
 HEAD, KEPT_LOGS = "head", [f"kept_{page}" for page in range(PAGES)]
 
-# The groups of keys, and the panes in a block. Panes have fewer shards than windows, as every bundle adds to them all.
+# The shards of panes have at least this many groups of keys, and this many panes in a block. There are fewer of them
+# than of the shards of windows, because every bundle writes to each group.
 _PANE_GROUPS, _PANE_BLOCK = 16, 16
 
 
@@ -73,7 +74,7 @@ class HeadCoder(beam.coders.Coder):
     """Encodes a shard's head as MessagePack."""
 
     can_wait = True
-    """The local engine may keep such a value as it is, and encode it only for a checkpoint."""
+    """Lets our runner for one machine keep a head as an object, and encode it only for a checkpoint."""
 
     def __init__(self, kind: type[Table[Any]]) -> None:
         self._kind = kind
@@ -87,6 +88,8 @@ class HeadCoder(beam.coders.Coder):
 
 @dataclass(eq=False)
 class _Shards(beam.DoFn):
+    """The part that the three steps share: loading a shard from Beam's state, and storing it again."""
+
     shape: Shape
     settings: StreamSettings
 
@@ -105,7 +108,7 @@ class _Shards(beam.DoFn):
             yield beam.pvalue.TaggedOutput(MOVED_OUT, (key if kind is WindowTable else key[0], MovedOut(content)))
 
     def _elements(self, shard: Shard, state: Any) -> Iterator[Any]:
-        """The parts that a table hands on, as `Chunk`s."""
+        """Yields the step's main output: the parts that the shard's table sends to the next step, as `Chunk`s."""
         outputs = [(key, piece) for key, part in shard.table.outputs for piece in cut(part)]
         for chunk in chunks_of(outputs):
             # Without a timestamp of its own, it would carry the wall clock's on some runners.
@@ -139,6 +142,8 @@ def _base_class_for(kind: type[Table[Any]]) -> Any:
     stateful = with_state(**cells | timers)
 
     class Host(_Shards):
+        """Passes each element and each timer to the shard that it belongs to."""
+
         @stateful
         def process(self, element: tuple[ShardKey, Chunk], *, state: Any) -> Iterator[Any]:
             if kind is PaneTable:
@@ -192,6 +197,7 @@ class WindowShards(_base_class_for(WindowTable)):  # type: ignore[misc]
     """The step that holds small windows. It gives `WindowSketch`es."""
 
     def _elements(self, shard: Shard, state: Any) -> Iterator[Any]:
+        """Gives the windows to fit. On one machine, it also records when the longest unchanged window last changed."""
         if self.settings.local:
             times = [entry.changed_at for entry in shard.head.entries.values() if entry.changed_at]
             state.oldest_change.write(min(times)) if times else state.oldest_change.clear()

@@ -1,8 +1,8 @@
-"""The step that cuts batches into parts, and sends each part on by its size.
+"""The step that cuts batches into parts, and chooses each part's next step by its size.
 
 A pane is a slice of event time, and a part is some of one key's events in one pane. Small parts go to a shard, which
-holds many panes under one key of state. A large part goes to one of its pane's shares (partial sums), as rows or as
-their sketch, whichever is smaller.
+holds many panes under one key of Beam's state. A large part goes to one of its pane's shares, which are partial sums
+that different workers keep. It is sent as rows or as their sketch, whichever is smaller.
 """
 
 from __future__ import annotations
@@ -31,7 +31,7 @@ from transforms.windowing.panes import split_panes
 from transforms.windowing.pieces import cut
 
 SMALL_PARTS = "small_parts"
-"""The output for the shards."""
+"""The tag of the output that goes to the shards."""
 
 
 class SplitPanes(beam.DoFn):
@@ -44,11 +44,11 @@ class SplitPanes(beam.DoFn):
     MOST_ROWS, MOST_VALUES = 500_000, 2**23
     """The most rows, and the most numbers, that are joined before they are cut."""
     LEAST_SHARED = 1000
-    """The fewest rows of a part that goes to a random share of its pane. Each share costs many calls to the runner."""
+    """A part with fewer rows goes to share 0 and not to a random one, as each share costs many calls to the runner."""
     MOST_REMEMBERED = 50_000
-    """The most busy panes that the step remembers."""
+    """How many panes `_busy` may hold before it is emptied."""
     gathers_input = True
-    """Tells the local engine to end its bundle before any timer fires."""
+    """Tells our runner for one machine (`pipeline/local/engine.py`) to end this step's bundle before timers fire."""
 
     def __init__(self, shape: Shape, settings: StreamSettings) -> None:
         self._shape, self._settings = shape, settings
@@ -90,9 +90,10 @@ class SplitPanes(beam.DoFn):
             if settings.layout and key not in self._busy:
                 self._busy = set() if len(self._busy) >= self.MOST_REMEMBERED else self._busy
                 self._busy.add(key)
+                # This empty part tells the shard to hand on what it has of the pane, and to forget its timers.
                 small.append((key, Part(b"", NOTHING, part.pane_start, parts.MOVES_OUT)))
-            chooser = settings.chooser(name, settings.windows.starts_around(part.pane_start))
-            part = parts.fold([parts.unpacked(part, shape)], shape, chooser)
+            choose_pilots = settings.chooser(name, settings.windows.starts_around(part.pane_start))
+            part = parts.fold([parts.unpacked(part, shape)], shape, choose_pilots)
             metrics.SHUFFLED.inc(part.nbytes)
             for piece in cut(part):
                 yield self._timed(((*key, share * (part.changes >= self.LEAST_SHARED)), piece), key[1], oldest)
@@ -102,5 +103,8 @@ class SplitPanes(beam.DoFn):
             yield beam.pvalue.TaggedOutput(SMALL_PARTS, self._timed((shard, chunk), first, oldest))
 
     def _timed(self, element: Any, pane_start: int, oldest: Timestamp) -> Any:
-        """The element with the latest timestamp that is safe, since a wall-clock timer holds the watermark there."""
+        """Stamps an element with its pane's last moment, or with the `oldest` input's timestamp if that is later.
+
+        The stamp is as late as is safe, because a wall-clock timer holds the watermark at its element's timestamp.
+        """
         return beam.window.GlobalWindows.windowed_value(element, max(oldest, last_moment(pane_start, self._settings)))

@@ -40,7 +40,7 @@ from transforms.windowing.roll_up import roll_up
 
 _Keyed = tuple[tuple[str | None, str], Part]
 """A part, under its model's key and the name of its piece, which is empty if it has not been cut."""
-_WHOLE = 8  # a sum that can never be larger than this many pieces is not cut. Dataflow's limit is 13 pieces
+_WHOLE = 8  # a sum that can never be larger than this many pieces is not cut. Dataflow allows a value the size of 13
 
 
 @dataclass(eq=False)
@@ -52,13 +52,13 @@ class SketchBounded(beam.PTransform):
     deduplicate: bool = False
     pilots: GivenPilots | None = None
     again: beam.pvalue.AsSingleton | None = None
-    """In a later pass over the input, a `NextPass`. Only the panes of its windows are then sketched."""
+    """When `--precise` reads the input again, a `NextPass`: the windows to sketch again, and their pilots."""
     resources: LocalResources | None = None
     """The threads and memory to sum with, if all workers are threads of this process. None uses Beam's combiner."""
     all_keys: bool = False
     """Whether each window also gets a sketch of all keys, under the key None."""
     priors_for: FitOptions | None = None
-    """The options under which to learn each window's prior and add it to the sketches, or None for no priors."""
+    """The fit options for learning each window's prior, towards which `--shrink_keys` draws its keys. None if unused."""
 
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
         if self.resources:
@@ -71,13 +71,13 @@ class SketchBounded(beam.PTransform):
 
     def _combined(self, batches: beam.PCollection) -> beam.PCollection:
         """Sums the batches by pane with `CombinePerKey`, and then adds the panes up into windows."""
-        windows, counts = self.windows, self.again is None
+        windows, is_first_pass = self.windows, self.again is None
         if self.deduplicate:
             batches = (
                 batches
                 | "ShardByEventId" >> beam.FlatMap(shard_by_event_id)
                 | "GroupShards" >> beam.GroupByKey()
-                | "DropDuplicates" >> beam.FlatMapTuple(lambda _, shard: drop_all_duplicates(shard, counts))
+                | "DropDuplicates" >> beam.FlatMapTuple(lambda _, shard: drop_all_duplicates(shard, is_first_pass))
             )
         if self.all_keys:
             batches |= "WithAllKeys" >> beam.Map(EventBatch.with_all_keys).with_output_types(EventBatch)
@@ -122,6 +122,7 @@ class _AddInBundle(beam.DoFn):
     """
 
     MOST_BYTES = 256 * 2**20
+    """The sums are output early once those besides the one that was last added to take more memory than this."""
 
     def __init__(self, combiner: SketchFn) -> None:
         self._combiner = combiner

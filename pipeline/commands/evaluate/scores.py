@@ -1,6 +1,7 @@
 """Scores a key's windows with the last models that had seen none of their rows.
 
 A series is one key's snapshots in order of time. The model of all keys is one fit to every key's rows, for comparison.
+A window's best constant is the single prediction with the least loss there, which is the baseline for a model's score.
 """
 
 from __future__ import annotations

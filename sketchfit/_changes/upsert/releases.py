@@ -1,4 +1,4 @@
-"""Reads the stored rows of earlier releases. The other modules of this folder know only today's format.
+"""Reads the rows that earlier releases stored for `--upsert`. This folder's other modules know only today's format.
 
 A record is one stored version of a row, with the fields of `record_type` in `versions.py`.
 """
@@ -21,7 +21,7 @@ class EarlierRecords:
     """The layout of an earlier release's records, none of which stored the time at which a version was sent."""
 
     has_marks: bool
-    """Whether the records have the field `marks`. Otherwise the field `sign` takes up its bytes too."""
+    """Whether the records have the bit flags `marks`. Otherwise those bytes belong to the field `sign` before them."""
 
     @staticmethod
     def stored_type(today: np.dtype[np.void]) -> np.dtype[np.void]:
@@ -40,7 +40,7 @@ class EarlierRecords:
 # Release 0.2
 
 _OF_0_2 = EarlierRecords(has_marks=False)
-_HEADER_OF_0_2 = struct.Struct("<II")  # values in a record, bytes of the keys
+_HEADER_OF_0_2 = struct.Struct("<II")  # the number of values in a record, and the keys' length in bytes
 
 # Release 0.3
 
@@ -59,9 +59,10 @@ EARLIER_FILES = {b"sfrows01": _OF_0_2, b"sfrows02": _OF_0_3}
 
 
 def earlier_header(encoded: bytes) -> tuple[EarlierRecords, tuple[int, int], slice]:
-    """Reads an earlier release's header of encoded versions.
+    """Reads the header that an earlier release wrote before a batch of records.
 
-    Returns their layout, the two arguments of their `record_type`, and the slice of the bytes that holds their keys.
+    Returns the records' layout, the `width` and `depth` to pass to `record_type`, and the slice of `encoded` that holds
+    the names of the rows' keys.
     """
     if encoded.startswith(_MAGIC_OF_0_3):
         width, depth, length = _HEADER_OF_0_3.unpack_from(encoded)

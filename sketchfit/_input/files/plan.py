@@ -1,7 +1,8 @@
 """Checks files against the options before any worker starts, fills in the defaults, and cuts the work into splits.
 
 An envelope is the message in which a tool such as Debezium wraps a change. A mark of deletion is a column, such as
-`is_deleted`, which says that its row is gone. The run warns of one that no option reads.
+`is_deleted`, which says that its row is gone. The run warns of one that no option reads. A spec (`EventSpec`) is the
+options that say how events are read.
 """
 
 from __future__ import annotations
@@ -71,14 +72,15 @@ def plan_files(pattern: str, spec: EventSpec, exclude: str | None = None, split_
         notes.append(note)
     else:
         spec = with_items(spec, [_unwrapped(reader, spec) for reader in readers], notes)
-    if spec.features != asked.features:  # those that were found are columns, whatever their names look like
+    if spec.features != asked.features:  # a feature found in the files is a column, even if it looks like a formula
         spec = with_columns(
             spec, {*spec.features}.difference(asked.features), dict(spec.feature_encoding.reading.floats)
         )
-    if unfound := [factor.text for factor in spec.feature_encoding.unfound]:  # a column with that name needs no knots
+    # The knots of a feature such as `bins(x,n=4)` are found from the data, unless a column has that very name.
+    if unfound := [factor.text for factor in spec.feature_encoding.unfound]:
         first = _unwrapped(readers[0], spec)
-        own = {name: () for name in first.names or sample_of(first_records(first)) if name in unfound}
-        spec = replace(spec, knots=dict(spec.knots) | own)
+        no_knots = {name: () for name in first.names or sample_of(first_records(first)) if name in unfound}
+        spec = replace(spec, knots=dict(spec.knots) | no_knots)
 
     readers = [_unwrapped(reader, spec, len(readers) == 1) for reader in readers]
     per_file = []
@@ -90,13 +92,15 @@ def plan_files(pattern: str, spec: EventSpec, exclude: str | None = None, split_
         decimal = _csv_decimal(reader, sample, aliases, spec, notes) if isinstance(reader, CsvFile) else spec.decimal
         unread = [name for name in reader.names or sample if name not in aliases.values()]
         unread = [name for name in unread if list not in map(type, sample.get(name, ()))]
-        # The other unread columns are checked for marks of deletion while the file is read.
-        silent = [
+        # These unread columns are judged as marks of deletion now, by name. The others are checked as the file is read.
+        judged_by_name = [
             name
             for name in unread
             if not may_hold_marks(name, spec) and (not _checks_own_fields(reader) or name in spec.features)
         ]
-        notes += [f"Warning: {text}." for text in unread_marks_in_columns(dict.fromkeys(silent, ()), asked).values()]
+        notes += [
+            f"Warning: {text}." for text in unread_marks_in_columns(dict.fromkeys(judged_by_name, ()), asked).values()
+        ]
         per_file.append(
             (
                 reader,
@@ -112,7 +116,8 @@ def plan_files(pattern: str, spec: EventSpec, exclude: str | None = None, split_
 
     splits: list[Split] = []
     for reader, aliases, decimal, watched in per_file:
-        # The full path would change the digest when a file is moved, and the name alone can recur in another input.
+        # Rows without an id get one from this. The full path would change the digest when a file is moved, and the
+        # name alone can recur in another input.
         identity = f"{reader.file.name}:{hashlib.sha256(reader.file.head(4096)).hexdigest()}"
         splits += [
             Split(reader, file_range, identity, aliases, decimal, watched) for file_range in reader.ranges(split_bytes)

@@ -1,6 +1,6 @@
 """Defines the prior towards which `--shrink_keys` draws the keys of one window, and its form in a snapshot.
 
-A root of a covariance is a triangle R for which the covariance is RᵀR.
+A root of a covariance is a triangular matrix R for which the covariance is RᵀR.
 """
 
 from __future__ import annotations
@@ -26,19 +26,19 @@ class Prior:
     root: str
     """A root of the covariance, already multiplied by `scale`, as `packed_roots` encodes it."""
     mean_root: str
-    """A root of the covariance of the mean's own error, in the coordinates in which the prior's is the identity."""
+    """A root of the covariance of the error in `mean`, in coordinates where the prior's covariance is the identity."""
     scale: float
     """The factor by which the learnt covariance was multiplied."""
     noise: Noise | None
-    """The prior of the keys' dispersions, or None if they are taken to be 1."""
+    """The prior of the keys' dispersions (for least squares, residual variances), or None if all are taken to be 1."""
     window: Window | None
-    """The window that the prior was learnt from. `keys` and `rows` count that window's."""
+    """The window that the prior was learnt from. `keys` and `rows` are the numbers of its keys and rows."""
     keys: int
     rows: int
 
     @cached_property
     def axes(self) -> Floats:
-        """The triangle R for which the covariance is RᵀR."""
+        """The triangular matrix R for which the covariance is RᵀR."""
         return unpacked_root(self.root, len(self.mean))
 
     @cached_property

@@ -1,4 +1,7 @@
-"""Newton's method for any smooth loss, with the paper's variance penalty.
+"""Newton's method for any smooth loss, with an optional variance penalty.
+
+That penalty is a multiple of the variance of the rows' losses. A basis is the rows in the rescaled coordinates in which
+a solver works. A row's slope and curvature are the first two derivatives of its loss by its linear prediction.
 
 With the penalty the objective is not convex. The method then only ever descends, from all coefficients zero, and ends
 at a stationary point that is no worse than that start: in practice a local minimum.
@@ -23,7 +26,7 @@ from sketchfit._regression.solvers.constant import best_constant
 from sketchfit._regression.solvers.lasso import Hessian, newton_step
 
 _MAX_STEPS = 200
-_QUADRATIC_STEPS = 3  # the later ones remove the rounding errors of the normal equations
+_QUADRATIC_STEPS = 3  # for least squares: the first step solves it, and the others remove rounding errors
 # For `refine_for_small_weights`: its most steps, the change in log-odds at which it stops, and the largest in one step.
 _MOST_REFINEMENTS, _NEGLIGIBLE_MOVE, _LONGEST_MOVE = 40, 1e-4, 2.0
 _SEPARATED = 1e-9  # a mean loss below this means that the classes are perfectly separated
@@ -57,7 +60,7 @@ class Objective:
     def value(self, solution: Floats) -> float:
         losses = self.loss.values(self.linear(solution), self.basis.problem.targets)
         mean, ridge = self.shares @ losses, solution @ self.basis.ridge @ solution
-        # Weights that add up to more than n, as the paper's do, could make the variance negative without bound.
+        # Shares that add up to more than 1, as under `--estimator paper`, could make the variance ever more negative.
         variance = max(float(self.shares @ losses**2 - mean**2), 0) if self.variance_penalty else 0
         return float(mean + (self.variance_penalty * variance + ridge) / 2 + self.basis.lasso @ abs(solution))
 
@@ -78,7 +81,8 @@ class Objective:
                 )
         weights = self.shares * np.maximum(curvatures, 0)
         convex = gram(self.compact, weights) + basis.ridge
-        if basis.is_weak and basis.lasso.any():  # the lasso needs the columns as they are
+        # The lasso rules out rotating nearly collinear columns, so they are factored from the rows, for accuracy.
+        if basis.is_weak and basis.lasso.any():
             return slopes, Hessian(convex, Factor.of_rows(rows, weights, basis.ridge_root).root)
         return slopes, Hessian(convex - concave if concave is not None and _is_definite(convex - concave) else convex)
 
@@ -101,7 +105,8 @@ def minimise(objective: Objective, tolerance: float, start: Floats | None = None
             slopes = loss.derivatives(objective.linear(solution), basis.problem.targets)[0]
             solution = solution + newton_step(hessian, objective.gradient(solution, slopes), solution, basis.lasso)
         return solution, True
-    if start is None and (not loss.has_classes or basis.offsets is not None):  # an exponential must start near its mean
+    # Newton's method is slow on an exponential loss unless its predictions start near the targets' mean.
+    if start is None and (not loss.has_classes or basis.offsets is not None):
         solution[0] = best_constant(loss, basis.problem.targets, objective.shares, basis.offsets)
     value = first = objective.value(solution)
     if not math.isfinite(value):
@@ -123,7 +128,8 @@ def minimise(objective: Objective, tolerance: float, start: Floats | None = None
 def refine_for_small_weights(objective: Objective, solution: Floats) -> Floats:
     """Takes more Newton steps, until no row's prediction moves or a coefficient turns out to be unbounded.
 
-    Rows with a few trials among a billion hardly show in the objective, so `minimise` stops before they have settled.
+    A row's weight may be its number of trials. Rows with a few trials, beside others with a billion, hardly show in the
+    objective, so `minimise` stops before their predictions have settled.
     """
     for _ in range(_MOST_REFINEMENTS):
         slopes, hessian = objective.derivatives(solution)
@@ -179,7 +185,7 @@ def _search(objective: Objective, start: Floats, step: Floats, value: float, pro
     length, reached = 1.0, objective.value(start + step)
     if max(abs(promised), abs(reached - value)) <= _ROUNDING * abs(value):  # too small a gain for the objective to show
         return length, min(reached, value)
-    # A row far on the right side makes the loss look more curved than it is, so a step that gains much is doubled.
+    # An outlying row that is classified correctly makes Newton's steps too short, so a step that gains much is doubled.
     if value - reached > 0.55 * promised > 0 and not objective.basis.lasso.any():
         while not objective.is_separated(reached) and (further := objective.value(start + 2 * length * step)) < reached:
             length, reached = 2 * length, further

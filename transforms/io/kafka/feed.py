@@ -3,7 +3,8 @@
 On a cluster, each reader has a share of the partitions, and the other readers are its peers. A front is the latest
 event time that a partition has shown, and a gap is a stretch of messages that could not be read. A note is the text
 that Kafka stores beside a committed offset, and an inbox is a folder in which `replay` leaves rejected events for a
-partition's reader.
+partition's reader. A local stream is one that runs on one machine, and "history" is the files of past events that
+`--history` names, which are read before the topic.
 """
 
 from __future__ import annotations
@@ -65,7 +66,7 @@ class KafkaFeed:
         self._peers, self._peers_due = [Peer(Front(), idle=False)] * (at.shares > 1), 0.0
         self._files, self._inbox_due = Folder(settings.output, durable=True), 0.0
         self._unreported = {self._reader.name(partition): offset for partition, offset in at.offsets.items()}
-        """The offset after each partition's last rejection, until the inbox knows that it is checkpointed."""
+        """The offset after each partition's last rejection, kept until its inbox is told of a checkpoint that far."""
         self._rewind(at.offsets)
 
     @property
@@ -77,9 +78,10 @@ class KafkaFeed:
         return not self._is_in_history and self._reader.has_caught_up
 
     def has_gone_back(self, saved_at: int) -> bool | None:
-        """Whether the group's commits are newer than the checkpoint saved at this time. None if Kafka is away."""
+        """Whether the consumer group has commits newer than the checkpoint at `saved_at`. None if Kafka is down."""
         offsets, committed = dict(self._at.offsets), self._reader.committed()
-        while self._reader.jumps:  # the next position includes these jumps, so it must have their gaps too
+        # A jump is a move of the offsets past lost messages, or back. The next position must hold its gap too.
+        while self._reader.jumps:
             self._open_gap(self._reader.jumps.pop(0))
         report(self.watermark, self._reader.reachable)
         if committed is None:
@@ -181,7 +183,8 @@ class KafkaFeed:
     def _tell_end_of_history(self, stored: HistoryPosition) -> None:
         """Lets the other readers begin, once a checkpoint holds all rows of the files.
 
-        Flink also commits positions that came just after a checkpoint's barrier, so only the next commit proves that.
+        Flink may commit a position that was reached just after its checkpoint began. So the first commit after the
+        files' end does not prove that their rows are stored, and this waits for a later one.
         """
         self._has_stored_history = True
         if stored.is_stored and not self._has_told_peers:
@@ -194,7 +197,7 @@ class KafkaFeed:
         for partition, old_name in jump.old_names.items():
             at.fronts[name := self._reader.name(partition)] = at.fronts.pop(old_name, Front())
             self._unreported[name] = self._reader.offsets[partition]
-        reader = f" (reader {at.share + 1} of {at.shares})" * (at.shares > 1)  # each records its own
+        reader = f" (reader {at.share + 1} of {at.shares})" * (at.shares > 1)  # a gap's file is named by its cause
         at.gaps.append(OpenGap(list(jump.old_names), jump.cause + reader, since))
         self.received += 1
         metrics.GAPS.inc()
@@ -207,7 +210,7 @@ class KafkaFeed:
             since = self._intake.watermark.history_front if gap.is_head else gap.since
             if not (gap.is_head and until <= since):
                 reminders.append(self._intake.reminder(mark_gap(gap.cause, since, until, self._settings)))
-                metrics.GAPS.inc(gap.is_head)  # any other was counted when it was found
+                metrics.GAPS.inc(gap.is_head)  # `_open_gap` has counted those after the stream's start
         return reminders
 
     def _read_requests(self) -> list[EventBatch]:
@@ -216,7 +219,7 @@ class KafkaFeed:
         for partition, offset in self._reader.offsets.items():
             request = Inbox(self._files, partition).read(self._at.job, number := counts.get(partition, 0))
             place = self._reader.name(partition), offset
-            # After a restore from an older savepoint, the events must first be rejected again.
+            # A job that is restored from an older savepoint waits until it has passed and rejected these events again.
             if request and all(
                 precedes(each.source, int(each.position["offset"]), *place) for each in request.rejections
             ):
@@ -244,7 +247,7 @@ class KafkaFeed:
         return self._peers
 
     def _peer(self, text: str | None) -> Peer:
-        """Reads a peer's note. Without a note from this job, the peer counts as busy and at the very beginning."""
+        """Reads a peer's note. Without a note from this job, the peer counts as not idle, and as having no events."""
         try:
             note = msgspec.json.decode(text or "", type=_Note)
         except msgspec.DecodeError:

@@ -1,8 +1,8 @@
-"""How `replay` hands rejected events to a job on a cluster: through the output folder, in numbered requests.
+"""Hands rejected events from the command `replay` to a job on a cluster, as numbered requests in the output folder.
 
 A partition's reader keeps in its checkpoint the number of requests that it has read, so each is applied once. It also
-writes down how far its checkpoints have come. `replay` must leave later rejections alone, because after a failure the
-job would reject those events again.
+writes down the offset of its last checkpoint. `replay` must leave the rejections after that offset alone, because after
+a failure the job would reject those events again.
 """
 
 from __future__ import annotations
@@ -32,6 +32,7 @@ class Inbox:
         self._files, self._folder = files, f"{REPLAYS}/{partition}"
 
     def tell_progress(self, job: str, offset: int, source: str) -> None:
+        """Records that the job has checkpointed up to this offset. `source` is the partition's name."""
         self._files.write(f"{self._folder}/progress.json", json.dumps([job, offset, source]).encode())
 
     def progress(self) -> tuple[str, int, str]:

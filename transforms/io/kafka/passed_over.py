@@ -25,8 +25,8 @@ def times_passed_over(
 ) -> Iterator[NDArray[np.int64]]:
     """Yields the event times of the rows that `--start` skips in a partition, batch by batch.
 
-    Of the `skipped` offsets, it reads those whose messages were sent `since` the files' end, and at least the last 200.
-    It gives up after ten seconds.
+    `since` is the time at which the files of `--history` end. Of the `skipped` offsets, it reads those whose messages
+    were sent from then on, and at least the last 200. It gives up after ten seconds.
     """
     source, deadline = replace(source, start=max(since, 0), accept_gaps=True), time.monotonic() + CONNECT_SECONDS
     first = max(min(source.first_offsets(source.extent())[partition], skipped.stop - _LAST), skipped.start)

@@ -1,6 +1,7 @@
 """Chooses where a job without state starts in a Kafka topic, and checks what the topic no longer holds.
 
-A rebuild is such a job on a folder that already has snapshots. It needs all messages that the earlier jobs read.
+A rebuild is such a job on a folder that already has snapshots. It needs all messages that the earlier jobs read. A
+gap is a stretch of messages that could not be read. `--history` names files of past events to read before the topic.
 
 ## A topic whose oldest messages have expired
 
@@ -49,7 +50,7 @@ def missing_history(source: KafkaSource, extent: TopicExtent, settings: StreamSe
         return None
     if origin.history and not files:
         return f"they began with --history {origin.history}, which this run lacks"
-    if files and files.fingerprint != origin.fingerprint:  # other files stand in for what the topic has lost
+    if files and files.fingerprint != origin.fingerprint:  # new files are trusted to hold what the topic lost
         return None
     if origin.topic_id and extent.topic_id not in ("", origin.topic_id):
         return f"the topic {topic} has been created again"
@@ -90,7 +91,8 @@ def first_position(source: KafkaSource, settings: StreamSettings) -> Position:
     go_on_without_state(settings, why)
     position.reaches_back = False
     if TopicStart.read(output).topic_id not in ("", extent.topic_id):
-        # The partitions need names that are new. Each earlier renaming recorded a gap, so the gaps bound their number.
+        # Offsets start again in a new topic, so its partitions need unused names, such as `orders#2/0`, for row ids.
+        # Each earlier renaming recorded a gap, so the count of gaps gives a number that is not taken.
         position.restarts = dict.fromkeys(offsets, len(read_gaps(Folder(output))))
     return position
 
