@@ -40,7 +40,7 @@ from transforms.io.kafka.client import KafkaConnection
 from transforms.io.kafka.source import KafkaSource
 
 _FANOUT_PER_WORKER = 4
-"""Sets the default of `--fanout`. Partial sums go to workers by hash, so one each would leave some workers idle."""
+"""Sets the default of `--fanout`. Partial sums go to workers by hash, so with one for each, some would be idle."""
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,7 @@ def pilots_of(run: RunRecord, output: str, local: bool, resumes: bool) -> GivenP
 
     A stream that `resumes` uses the copy of the named pilots that it saved in its own `output`, if there is one.
     """
-    require_options_for(shape := run.shape, run.fit)  # refuses unfit options before anything is written
+    require_options_for(shape := run.shape, run.fit)  # refuses options that do not suit the sketch
     if run.pilot == AUTO and run.windows:
         return EarlierPilots(output, shape, run.fit, run.windows, run.timing.retain, 0 if local else RIVALRY)
     if not run.pilot or not run.spec:
@@ -149,7 +149,7 @@ def _plan(pattern: str, options: RunOptions, output: str) -> FilePlan:
     if found:
         levels = dict(spec.categorical) | {name: own.levels for name, own in found.items()}
         plan = plan_files(pattern, replace(spec, categorical=levels), exclude=output)
-    # A category whose rows are all deleted is read as the first level, where its inserts and deletes cancel.
+    # A category whose rows are all deleted gets no feature. It is read as the first level, where its events cancel.
     if gone := {name: (own.gone, own.levels[0]) for name, own in found.items() if own.gone}:
         plan = replace(plan, splits=[replace(split, gone_levels=gone) for split in plan.splits])
     return replace(

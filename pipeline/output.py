@@ -59,7 +59,7 @@ _LOG = logging.getLogger(__name__)
 
 @dataclass
 class Claim:
-    """An output folder that no other run can write to. Nothing in it changes before `take`."""
+    """A run's exclusive hold on its output folder. The folder's results do not change until `take` is called."""
 
     earlier: RunRecord | None
     """The earlier run's `run.json`, if this is a stream that resumes it."""
@@ -89,12 +89,13 @@ def claim_output(output: str, record: RunRecord, overwrite: bool, publishes: boo
             raise InputError(f"{output} holds results {other}: {_remedy(earlier, settings)}")
 
         run = read_run(files) if results and earlier and not overwrite else None
-        if not run and (streaming or publishes):  # results of an earlier release are older than any other run's
+        # Run ids sort by time. Existing results that have no id get the time 0, so that they sort before any other run.
+        if not run and (streaming or publishes):
             run = new_run(0 if results and not overwrite else now())
 
         def take() -> None:
             stale = [name for name in names if name.endswith(UNFINISHED) and name.rpartition("/")[2].startswith(".")]
-            stale += [name for name in names if name.startswith(f"{ROWS}-")]  # of a run on files that was killed
+            stale += [name for name in names if name.startswith(f"{ROWS}-")]  # a killed run's rows of --upsert
             stale += [name for name in names if overwrite and name.startswith(f"{JOBS}/")]
             if earlier is not None and (overwrite or other or not streaming):
                 rejected = (name for name in names if name.startswith(f"{REJECTED}/"))
@@ -160,8 +161,8 @@ def _how_settings_differ(earlier: dict[str, Any] | None, settings: dict[str, Any
 
 
 def _remedy(earlier: dict[str, Any] | None, settings: dict[str, Any]) -> str:
-    """The advice that ends the error about a folder with other settings. Only a stream stores `allowed_lateness`."""
-    if earlier is None or "allowed_lateness" not in earlier:
+    """The advice that ends the error about a folder with other settings."""
+    if earlier is None or "allowed_lateness" not in earlier:  # only a stream stores that setting
         return "choose another --output, or pass --overwrite"
     if earlier.get("input") != settings.get("input"):
         return "they are a stream's, and may be all that is left of its events, so choose another --output"

@@ -1,6 +1,6 @@
 """Checks a job's servers and input before anything is deleted or submitted.
 
-A cluster would retry a job that has such a mistake again and again.
+A mistake such as an unreadable topic is best found here, because a cluster would restart the failing job for ever.
 """
 
 from __future__ import annotations

@@ -61,7 +61,7 @@ class Contrast:
     def __repr__(self) -> str:
         if (ends := self.conf_int()) is None:
             return f"<Contrast {self.estimate:.5g}, whose error is unknown>"
-        kind = "sequential " * (self._parameter.rows is not None)
+        kind = "sequential " * (self._parameter.rows is not None)  # only a sequential test sets `rows`
         test = "" if self.p_value is None else f", p = {self.p_value:.3g}"
         return f"<Contrast {self.estimate:.5g}, {kind}95% interval {ends[0]:.5g} to {ends[1]:.5g}{test}>"
 
@@ -84,7 +84,8 @@ def contrast_of(document: Document, weights: Mapping[str, float], sequential: bo
     line = np.array([[given.get(name, 0) for name in parameters]], float)
     errors = (float(each.errors(line)[0]) for each in covariances_of(document, origin))
     standard, sketching = (error if math.isfinite(error) else None for error in errors)
-    # A sequential test of the sum takes the effective rows of the coefficient that has the fewest.
+    # A sequential test gives each coefficient a sample size of its own (`rows`), which is smaller if its feature marks
+    # a small group. The sum is tested with the smallest of these.
     weakest = min((each for _, each in used), key=lambda each: each.rows or 0)
     value = math.fsum(weight * each.value for weight, each in used)
     return Contrast(weakest._replace(value=value, standard_error=standard, sketch_error=sketching))

@@ -96,7 +96,7 @@ class SnapshotFolder:
     def follow(
         self, key: object = None, *, existing: bool = True, poll: float = 1.0, timeout: float | None = None
     ) -> Iterator[Snapshot]:
-        """Yields snapshots as they appear, are revised or are amended. The folder need not exist yet.
+        """Yields each snapshot when it appears, and again whenever it changes. The folder need not exist yet.
 
         A stream announces its changes in the folder `.news/`. Snapshots that were copied in, or written by a run on
         files, are found by listing the whole folder. `follow` spends at most a twentieth of its time on such listings,
@@ -172,7 +172,7 @@ class SnapshotFolder:
     def _names(self, key: object) -> list[str]:
         """The names of a key's model files, latest first.
 
-        The key is tried as given, and then as a run would spell it.
+        The key is tried as given, and then as a run stores it, for example `17.0` as `17` and `True` as `true`.
         """
         return self._names_in(_key_folder(key)) or (
             [] if key is None else self._names_in(_key_folder(key_by_value(key)))

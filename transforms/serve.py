@@ -21,7 +21,10 @@ from sketchfit.features import key_as_text
 
 
 class _Latest(dict[str | None, tuple[float, Snapshot | InputError]]):
-    """A cache of each key's model or error, with the time when it expires. Beam cannot share a plain dict."""
+    """A cache of each key's model or error, with the time when it expires.
+
+    It is a subclass because Beam shares a model between threads by a weak reference, which a plain dict cannot have.
+    """
 
 
 @checks_keywords({})
@@ -92,7 +95,8 @@ class SnapshotHandler(ModelHandler):
             latest[key] = time.monotonic() + self._seconds, found
         if isinstance(snapshot := latest[key][1], Snapshot):
             name = f"{snapshot_folder(snapshot.fields)}#{snapshot.revision}"
-            records = [{} if each is None else each for each in records]  # or they would look like an array's rows
+            # None becomes an empty record, or `predict` could take the list for the rows of an array.
+            records = [{} if each is None else each for each in records]
             return snapshot.predict(records, invalid=self.invalid).tolist(), name
         if self.invalid != "nan" or (isinstance(snapshot, KeyNeeded) and not has_key):  # a keyed folder needs pairs
             raise InputError(str(snapshot))

@@ -23,7 +23,7 @@ from sketchfit._regression.shrinking.prior import Prior
 from sketchfit._sketch.sketch import Sketch
 from transforms.elements import WindowSketch
 
-_MOST_BYTES = 2**23  # of the sketches that wait to be summarised together
+_MOST_BYTES = 2**23  # how many bytes of sketches are gathered before they are reduced to evidence
 
 Priors = Mapping[Window | None, Prior | None]
 
@@ -65,7 +65,10 @@ class WithAllKeys(beam.PTransform):
 
 
 def _as_part_of_all_keys(own: WindowSketch) -> tuple[str, WindowSketch]:
-    """Keys a sketch by its window, in the form in which it can be added to those of the other keys."""
+    """Keys a sketch by its window, to be added to those of the other keys.
+
+    Two keys may use the same row id, so `among_keys` hashes the key into the ids.
+    """
     if own.key is None:
         raise InputError("`shrink_keys` needs sketches that have keys")
     return repr(own.window), WindowSketch(None, own.window, own.sketch.among_keys(own.key), rejected=own.rejected)

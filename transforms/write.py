@@ -59,9 +59,12 @@ class WriteSnapshots(beam.PTransform):
     _: KW_ONLY
     save_sketch: bool = False
     avro: bool = False
-    # The command sets these. The first three are fields of `SnapshotStore`, and the others are arguments of `_Write`.
+    # Only the command sets the rest. `_Write` describes the last two.
+    # A number that rises when a stream on one machine rebuilds or restores its state.
     _generation: int | None = field(default=None, repr=False)
+    # Whether a window's first snapshot may be flushed to disk as late as the stream's next checkpoint.
     _can_wait: bool = field(default=False, repr=False)
+    # Whether reading the same events again may count fewer changes, as it can under `--upsert`.
     _recounts: bool = field(default=False, repr=False)
     _one_by_one: bool = field(default=False, repr=False)
     _processes: int = field(default=0, repr=False)
@@ -71,17 +74,22 @@ class WriteSnapshots(beam.PTransform):
         store = SnapshotStore(output, self.save_sketch, self.avro, self._generation, self._can_wait, self._recounts)
         write = _Write(store, self._one_by_one, self._processes)
         if snapshots.windowing.windowfn.is_merging():
+            # A bounded run's windows are definitive, so it also removes a larger window that an earlier run left.
             write.tidy = partial(remove_merged, output, is_last_word=snapshots.is_bounded)
         return snapshots | beam.ParDo(write).with_output_types(dict)
 
 
 class _Write(beam.DoFn):
-    """Gathers a bundle's snapshots, since the store lists, syncs and waits for an object store once for many."""
+    """Writes snapshots in batches.
+
+    A batch needs only one listing of `gaps/` and one flush to disk, and its writes to a remote folder run in parallel.
+    """
 
     def __init__(self, store: SnapshotStore, one_by_one: bool, processes: int) -> None:
         """Sets up the step. With `one_by_one`, each snapshot is stored at once, because the next fit may read it.
 
-        Only a first run on files has helper `processes`, because a helper can neither hold a snapshot back nor log.
+        `processes` is how many helper processes may write. A helper can neither hold a snapshot back nor log a warning,
+        which may be needed when one is replaced. So only a run on files into a folder without results has helpers.
         """
         self._store, self._processes = store, processes
         self._most = 1 if one_by_one else _MOST_SNAPSHOTS
@@ -108,9 +116,9 @@ class _Write(beam.DoFn):
     ) -> Iterator[Any]:
         sketch, place = snapshot.sketch, WindowedValue(None, timestamp, (window,), pane)
         item = snapshot.document, sketch if self._store.save_sketch else None
-        # Larger windows are spread over all threads, which keep the cores busy without helpers.
+        # Only small windows go to helpers. The runner's own threads already keep the cores busy with larger ones.
         is_full = self._batches.add(place, item, sketch.nbytes, may_share=bool(self._processes) and is_small(sketch))
-        if is_full or sketch.has_buckets:  # after a large window, the next fit may be slow
+        if is_full or sketch.has_buckets:  # write a large window at once, as the next fit may be slow
             yield from self._write_batch(wait=sketch.has_buckets)
 
     def finish_bundle(self) -> Iterator[Any]:

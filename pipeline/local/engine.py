@@ -217,8 +217,8 @@ class _Step(userstate.UserStateContext):
             {spec.name: spec for spec in specs} for specs in userstate.get_dofn_specs(pardo.dofn)
         )
         self.follows_timers = not getattr(pardo.dofn, "gathers_input", False)
-        """Whether its bundle is finished after the timers fire. A step that batches input must flush it before."""
-        self._shelf = shelf if RETENTION in self._timer_specs else None
+        """Whether the step's bundle ends after the timers fire. One that gathers its input must pass it on before."""
+        self._shelf = shelf if RETENTION in self._timer_specs else None  # only a step that holds windows uses the shelf
         stateful = userstate.is_stateful_dofn(pardo.dofn)
         self._state = states.setdefault(self.name, StepState()) if stateful else StepState()
         # Without a step name, the runner passes an exception on as it is.
@@ -257,7 +257,7 @@ class _Step(userstate.UserStateContext):
         timer = userstate.TimerSpec.prefix + ERASE
         for key in {key for key, _ in self._state.cells} if timer in self._timer_specs else ():
             self._state.timers[self._loaded(key), timer] = at
-        # A key's old file, with its deleted rows, stays for as long as one of its cells is only there. So load them.
+        # A key's file on the shelf holds deleted rows too, and is kept while any cell is only there. So load all cells.
         if self.name == WINDOW_SHARDS:
             cells = self._state.cells
             cells |= {slot: self._fetch(slot) for slot, values in cells.items() if values == ON_SHELF}

@@ -1,7 +1,11 @@
 """Compares a local stream's two records of its expired windows, which are those that can no longer be amended.
 
-The state keeps a marker for each, in memory or on disk in the archive. The folder `.closed/` has a file for each (its
-mark), by which the reader rejects the window's late events. Windows are named here by their snapshots' folders.
+A local stream is one that runs on one machine. Its Beam state keeps a marker for each such window, in memory or in the
+archive, which is the state that has moved to disk. The folder `.closed/` has a file for each (its mark), by which the
+window's late events are rejected as they are read.
+
+Windows are named here by their snapshots' folders. A `Key` is a step's name and one encoded key of that step's state.
+`OWN_WINDOWS` is the step that has a key for each window.
 """
 
 from __future__ import annotations
@@ -58,7 +62,7 @@ def marked(output: str) -> Iterator[tuple[str | None, int]]:
 
 
 def _expired(archive: Archive, checkpoint: Checkpoint, windows: Windows, known: NDArray[np.uint64]) -> list[str]:
-    """The folders of the expired windows. Those with a hash that is `known` may be left out."""
+    """The folders of the expired windows. To save reading the archive, it skips those there with a `known` hash."""
     ((name, freed),) = FREED_CELLS.items()
     in_memory = checkpoint.states.get(OWN_WINDOWS, StepState()).cells
     keys = [(OWN_WINDOWS, key) for (key, own), values in in_memory.items() if (own, values) == (name, freed)]

@@ -19,7 +19,7 @@ from sketchfit._base.errors import SketchfitError
 from sketchfit._base.integrity import CHANGED, BrokenState, ChecksumWriter
 
 FORMAT_VERSION = 4
-"""The version of this format. Release 0.3 must refuse version 4, since it would not find all of the windows in it."""
+"""The version of this format. In version 4, small windows share keys of state, so release 0.3 must refuse it."""
 
 _SCHEMA = fastavro.parse_schema(
     {

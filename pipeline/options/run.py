@@ -222,7 +222,7 @@ def _windows(args: argparse.Namespace) -> Windows | None:
         return Windows(**given)
     if args.slide or args.cumulative or args.window_timezone:
         raise InputError("--slide, --cumulative and --window_timezone need --window")
-    given.pop("timezone", None)  # it can only be empty
+    given.pop("timezone", None)  # `--window_timezone` was refused above, unless it is empty
     Windows("1h", **given)  # only to check the values of the other flags
     return None
 

@@ -22,7 +22,7 @@ Work = Callable[[Sequence[Any]], list[Any]]
 """A function from items to their results. It must pickle."""
 
 _MAX_PENDING = 8  # the most chunks for each helper whose results have not been yielded yet
-_TIMEOUT = 30.0  # seconds to wait for a chunk. It is raised to ten times what this process has needed for one
+_TIMEOUT = 30.0  # seconds to wait for a helper. It rises to ten times the time that a failed chunk took when redone
 _PIPE_BYTES = 2**20
 _LOG = logging.getLogger(__name__)
 
@@ -114,7 +114,7 @@ class _Helper:
         try:
             self._process.stdin.write(pickle.dumps((self._pickled, items)))
             self._process.stdin.flush()
-            return pickle.loads(pickle.load(self._process.stdout))  # read whole, so that the GIL is taken only once
+            return pickle.loads(pickle.load(self._process.stdout))  # pickled twice, so that one read gets it all
         finally:
             watchdog.cancel()
 
@@ -142,7 +142,7 @@ def _start() -> subprocess.Popen[bytes]:
     if sys.platform == "linux" and process.stdout:
         import fcntl
 
-        with suppress(OSError):  # after each read of a full pipe, the reader has to wait for the GIL
+        with suppress(OSError):  # a larger pipe needs fewer reads, after each of which we wait for the GIL
             fcntl.fcntl(process.stdout, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
     return process
 

@@ -45,7 +45,7 @@ class Folder:
     root: str
     durable: bool = False
     can_wait: bool = False
-    """Whether syncing a durable write may wait until a local stream's next checkpoint."""
+    """Whether the sync of a durable write may wait until the next checkpoint, in a stream on one machine."""
     unsynced: list[str] | None = None
     """A list in which durable writes record their paths instead of syncing. The caller must then call `sync`."""
 
@@ -137,7 +137,7 @@ class Folder:
                 remote_files(path).write(path, whole.getvalue(), draft)
                 return
             waiting = self._deferred_syncs
-            with _open_for_writing(draft) as file:  # Beam's local file system fails when two writers make one folder
+            with _open_for_writing(draft) as file:  # not Beam's, which fails if two writers make the same folder
                 yield file
                 if self.durable and waiting is None:
                     file.flush()

@@ -31,10 +31,11 @@ class ChangeFile:
     """A `Reader` that wraps the reader of a file's format, and takes the changed rows out of their envelopes."""
 
     messages: Reader
+    """The reader of the file's format, such as JSON or Parquet, whose records are the envelopes."""
     spec: EventSpec
     is_alone: bool = True
     """Whether the input has no other file."""
-    names = None
+    names = None  # the rows' columns are not declared, and are known only by reading them
 
     @property
     def file(self) -> File:
@@ -59,11 +60,12 @@ class ChangeFile:
         changes, unwrap = self.changes(), self._unwrapper()
         parsed = None
         for messages, origin, faults in self._blocks(file_range, rows):
-            if parsed:  # the last one is held back for the warning below
+            if parsed:  # each block is yielded one round late, so that the last can take the warning below
                 yield parsed
             parsed = changes.parse(messages, unwrap, origin, faults)
         if parsed is None:
             return
+        # Equal changes in one commit are told apart from redeliveries by counting them, which needs the whole commit.
         has_more_before, has_more_after = file_range.before > 0, file_range.stop is not None
         if changes.ids.is_unsure_at_edges(has_more_before or not self.is_alone, has_more_after or not self.is_alone):
             cause = f"a commit changes a row several times, and may continue beyond one range of {self.file.path}"
@@ -120,7 +122,7 @@ def nested(record: Any) -> Any:
 
 
 def _row_by_row(block: TextOrigin) -> TextOrigin:
-    """Splits a block of Canal's messages so that each holds one row."""
+    """Splits the messages of Canal, a tool that can put several changed rows in one, so that each holds one row."""
     rows = list(map(split_canal_message, block.events))
     events = Spans.of([row for each in rows for row in each])
     return TextOrigin(block.source, events, np.repeat(block.lines, [*map(len, rows)]))

@@ -1,5 +1,7 @@
 """Warns of fields that seem to mark deletes but are not read, so that those deletes would count as inserts.
 
+A field is unread if no option names it. Such a field, with a name like `is_deleted`, is called an unread mark.
+
 ## Marks that are not read
 
 A run warns of an unread field that seems to mark deletes, such as `is_deleted`, or `event_type` with the value
@@ -73,7 +75,7 @@ def unread_marks_in_records(records: Sequence[Any], spec: EventSpec) -> Warnings
 
 
 def unread_marks_in_columns(columns: Mapping[str, Iterable[Any]], spec: EventSpec) -> Warnings:
-    """Looks for unread marks in columns, each of which is some of its values or an Arrow array."""
+    """Looks for unread marks in columns. Each is given as a sample of its values, in a list or an Arrow array."""
     warnings = {}
     for name, values in columns.items():
         if _is_unread(name, spec) and (cure := _suggested_options(name, values, spec)):
@@ -96,7 +98,7 @@ def unread_marks_in_json(events: Spans, spec: EventSpec) -> Warnings:
 
 
 def warm_up() -> None:
-    """Compiles the kernel, or loads it from Numba's cache."""
+    """Compiles `_find_word` ahead of its first use, or loads it from Numba's cache."""
     unread_marks_in_json(Spans.of([b"{}"]), EventSpec(label="y"))
 
 
@@ -141,7 +143,8 @@ def _find_word(data: Bytes, at: int) -> int:
 
     `bytes.find` would hold the GIL, and take a fifth of a parser's time.
     """
-    while at + 68 <= len(data):  # without a branch for each byte, so that many are compared at once
+    # Each round tests 64 places for "d?l?t" without branching, so that the processor compares many at once.
+    while at + 68 <= len(data):
         piece, found = data[at : at + 68], False
         for i in range(64):
             found |= (piece[i] | 32 == _WORD[0]) & (piece[i + 2] | 32 == _WORD[2]) & (piece[i + 4] | 32 == _WORD[4])

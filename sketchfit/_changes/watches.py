@@ -1,6 +1,7 @@
 """Warns when a table's changes may not give its true rows: after a schema change, a second snapshot or a tombstone.
 
-Here a snapshot is a tool's reading of a whole table, and a tombstone is a Kafka message without a value.
+Here a snapshot is a tool's reading of a whole table, and a tombstone is a Kafka message without a value. The chosen
+table is the one that `--table` names. Maxwell, Canal and GoldenGate are tools that, like Debezium, publish changes.
 
 ## Debezium and dropped partitions
 
@@ -57,7 +58,8 @@ def about_statement(message: Mapping[str, Any], table: str, spec: EventSpec) -> 
     sql = message.get(ENVELOPES[spec.format].statement or "")
     if not isinstance(sql, str) or not (_MOVES_ROWS.search(sql) or _renames(sql, spec.row_fields)):
         return {}
-    if lookup(message, "source.snapshot") not in (None, "false"):  # a snapshot begins by dropping each table
+    # Debezium begins a snapshot with a DROP TABLE for each table, which deletes no real rows.
+    if lookup(message, "source.snapshot") not in (None, "false"):
         return {}
     names = (table, *re.findall(r"\w+", sql))  # a rename has two tables, and the drop of a database names none
     if not (_DROPS_DATABASE.search(sql) or any(is_chosen(name, spec.table) for name in names)):
@@ -83,7 +85,7 @@ class TypeWatch:
 
     def warnings(self, table: str, types: Mapping[str, str]) -> dict[str, str]:
         """Warns if the column types of a table's next message differ from those last seen."""
-        if self._last.get(table) is types:  # the messages of one schema share it
+        if self._last.get(table) is types:  # the messages of one schema share the same `types` object
             return {}
         self._last[table] = types
         table = table.encode(errors="replace").decode()  # so that JSON can hold it

@@ -1,4 +1,4 @@
-"""Origins, which keep the raw input of a batch so that a rejection can give its event's position and contents."""
+"""Defines origins, which keep a batch's raw input so that a rejection can give its event's position and contents."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ EventPosition = dict[str, int | str]
 
 
 class EventOrigin(ABC):
-    """An `Origin` that can fetch many events at once, which is much cheaper for columnar input."""
+    """The base class of origins. It fetches many events at once, which is much cheaper for columnar input."""
 
     source: str
 
@@ -82,6 +82,7 @@ class RecordOrigin(EventOrigin):
     records: Any
     """A sequence of dicts, a DataFrame, or anything whose `take` gives an Arrow table."""
     rows_before: int = 0
+    """How many rows of the source come before these."""
 
     def position(self, event: int) -> EventPosition:
         return {"row": self.rows_before + event + 1}

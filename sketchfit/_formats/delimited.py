@@ -32,7 +32,7 @@ _QUOTE_AND_ESCAPE = {
     "single": (ord("'"), ord("\\")),
     "none": (_NO_BYTE, _NO_BYTE),
 }
-_QUOTED = 1 << 31  # a cell is `start << 32 | _QUOTED | length`
+_QUOTED = 1 << 31  # a cell is `start << 32 | length`, with this bit set if the field is quoted or has an escape
 
 Marks = tuple[int, int, int]
 """The bytes that delimit, quote and escape."""
@@ -101,7 +101,8 @@ def _better_quoting(record: bytes, dialect: Dialect, width: int) -> str | None:
 def _is_escape(data: Bytes, i: int, end: int, marks: Marks) -> bool:
     """Whether a backslash escapes the next byte.
 
-    A backslash before any other byte stays, as in the null mark \\N and in a Windows path.
+    It escapes only a delimiter, a quote, a backslash or a newline. Before any other byte it stays, as in the null mark
+    \\N and in a Windows path.
     """
     return data[i] == marks[2] and i + 1 < end and data[i + 1] in (marks[0], marks[1], marks[2], _NEWLINE)
 

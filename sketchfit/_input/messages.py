@@ -65,10 +65,11 @@ class MessageDecoder:
         absent = np.array([value is None for value in values]) if None in values else np.zeros(len(values), np.bool_)
         values, skipped = [b"{}" if value is None else value for value in values] if absent.any() else values, absent
         spans = None if self._avro else Spans.of(values)
-        # A first byte of 0 or 1 is not JSON, and starts a schema id of Confluent's.
+        # JSON never starts with a byte 0 or 1. Those start the schema id that Confluent's serialisers put before it.
         if spans and (spans.array[spans.starts[spans.starts < spans.ends]] <= 1).any():
             messages = replace(messages, values=[value and without_schema_id(value) for value in messages.values])
             spans = Spans.of([without_schema_id(value) for value in values])
+        # The hash of each message's position is the id of a row that has none of its own.
         places = None if self._changes or "" in messages.positions[:1] else hash_ids(pa.array(messages.positions))
         if spans and messages.numbers is None and (unpacked := self._unpack(spans)):
             spans, absent = unpacked.events, absent[unpacked.messages]

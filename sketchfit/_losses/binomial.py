@@ -1,6 +1,7 @@
 """Logistic regression of successes out of trials. A row's target is its share of successes, its weight the trials.
 
-The `pilot_` methods decide which rows a sketch samples, given an earlier model (a pilot). `Loss` describes them.
+`linear` is a row's log-odds, and its slope and curvature are the first two derivatives of its loss by that. The
+`pilot_` methods decide which rows a sketch samples, given an earlier model (a pilot). `_interface.py` describes them.
 """
 
 import math
@@ -34,7 +35,7 @@ class Binomial(Logistic):
         return likelier - targets + (1 - 2 * likelier) * small * share, small * share * share
 
     def pilot_numbers(self, linear: Floats, targets: Floats, weights: Floats) -> tuple[float, float]:
-        """Returns 1, which is unused, and the typical residual, by which `pilot_score` divides its slopes."""
+        """Returns 1, which is unused, and the typical residual, which `pilot_score` gets as `tuning.below`."""
         return 1.0, self.pilot_doubt(linear, targets, weights)
 
     def pilot_doubt(self, linear: Floats, targets: Floats, weights: Floats) -> float:
@@ -44,7 +45,10 @@ class Binomial(Logistic):
 
     @staticmethod
     def pilot_score(linear: float, target: float, size: float, tuning: Any) -> tuple[float, float]:
-        """A row's slope, and a sampling score that favours rows with much curvature or a large residual."""
+        """A row's slope, and a sampling score that favours rows with much curvature or a large residual.
+
+        `size` is about the standard error of `linear`. `decay(x)` is about e^-x, with the same bits on every machine.
+        """
         small = decay(abs(linear))
         slope = (target - (1.0 if linear > 0 else small) / (1 + small)) / tuning.below
         return slope, size * (math.sqrt(small) / (1 + small) + abs(slope))

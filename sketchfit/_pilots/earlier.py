@@ -1,10 +1,13 @@
 """Chooses pilots from a stream's own earlier windows, for `--precise` and `--pilot auto`. Workers share them as files.
 
+A pilot is an earlier model, by which a large window's sketch scores its rows and decides which to sample.
+
 Each fit of a large window is stored as its key's `latest` pilot. The first worker that needs a pilot for a window
 copies that file to one named for the window, where the other workers find it. Should two workers ever get different
 pilots, the only harm is that the window is fitted without one.
 
-Rows must wait for their pilot, because rows that have been summed into buckets can no longer be scored by one.
+Rows must wait for their pilot, because they can no longer be scored once the sketch has added them into its sums.
+`Shape.most_kept` is the number of changes up to which a window is small.
 
 ## Pilots in a stream
 
@@ -66,12 +69,13 @@ class EarlierPilots:
     _latest: dict[str | None, int] = field(default_factory=dict)  # the start of each key's latest stored fit
     _next_sweep: int = 0
 
-    why_none = "neither an earlier window nor this one's first rows gave a model"
+    why_none = "neither an earlier window nor this one's first rows gave a model"  # why a window may have no pilot
 
     def of_windows(self, key: str | None, starts: Sequence[int], rows: Callable[[], Rows]) -> Sequence[Pilot] | None:
         """The pilots of the windows with these starts, or None if the rows should wait for one.
 
-        Overlapping windows share pilots, so a row has two at most.
+        `rows` gives the rows so far, in case a pilot must be fitted on them. Sliding windows that begin within one
+        window's length share a pilot, so a row has two at most.
         """
         windows = self.windows
         firsts = {windows.real(windows.even(start) // windows.size * windows.size) for start in (starts[0], starts[-1])}
@@ -149,7 +153,7 @@ class EarlierPilots:
         return pilot if pilot and len(pilot.terms) == 1 + len(self.shape.features) else None
 
     def _sweep(self) -> None:
-        """Deletes the pilot files of expired windows, at most once an hour."""
+        """Deletes the old pilot files of windows, whose names end in a time and so in "Z", at most once an hour."""
         if now() >= self._next_sweep:
             self._next_sweep, oldest = now() + _BETWEEN_SWEEPS, now() - self.retain - 2 * self.windows.size
             stamps = self._files.listing(PILOTS).items()

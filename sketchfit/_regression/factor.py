@@ -43,7 +43,7 @@ class Factor:
 
     @property
     def root(self) -> Floats:
-        """The triangle R for which RᵀR is the matrix."""
+        """The upper triangular R for which RᵀR is the matrix."""
         return self._upper / self._scale
 
     def solve(self, right: Floats) -> Floats:

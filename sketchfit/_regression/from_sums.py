@@ -2,7 +2,7 @@
 
 There are three kinds of sums: the moments (sums of products of every two columns), the sums for each absorbed level (a
 value of `--absorb`, which gets a fixed effect), and those for each cell (a distinct row). A `Reading` holds them as
-they were read from the sketch.
+they were read from the sketch. Each `fit_` function fills in a `Model`, which is the fields of a snapshot.
 
 For fixed effects, each level's own means are subtracted from the moments in integer arithmetic. The tests compare the
 slopes and their errors with pyfixest's, to 10⁻⁸.
@@ -62,7 +62,8 @@ def fit_moments(
 ) -> Analysis:
     """Fits least squares from the second moments.
 
-    Sampled rows are needed only for the mean absolute error, and for robust errors if there are no sums by group.
+    Sampled rows are needed only for the mean absolute error, and for robust errors unless the sketch keeps sums by
+    cell or by cluster.
     """
     if moments.is_empty:
         return Analysis(replace(model, status="empty"), reading, options)
@@ -101,7 +102,7 @@ def fit_within_levels(model: Model, reading: Reading, options: FitOptions) -> An
 
 
 def _absolute_error_within(reading: Reading, fit: Fit) -> float:
-    """The mean absolute error with absorbed levels. It is NaN in a large window, whose sample has no levels."""
+    """The mean absolute error with absorbed levels. It is NaN in a large window, whose sampled rows lack theirs."""
     (sums,) = reading.clusters() if reading.clusters else [None]
     if not (sums and reading.levels and isinstance(sums.data, Rows)):
         return math.nan
@@ -112,7 +113,10 @@ def _absolute_error_within(reading: Reading, fit: Fit) -> float:
 
 
 def fit_cell_means(model: Model, reading: Reading, options: FitOptions, cells: Cells) -> Analysis:
-    """Fits a smooth loss on each cell's mean target. The fit is exact, but its quality may be estimated."""
+    """Fits a smooth loss (any but l1 and quantile) on each cell's mean target.
+
+    The coefficients are exact. Measures of quality, such as the mean loss, may be estimated from sampled rows.
+    """
     whole, fit = Estimate([Stratum(cells.problem)]), solve(cells.problem, options)
     rows, none = SampledRows.of_fit(fit, loss_of(options)), SketchErrors(np.zeros(len(fit.parameters)))
     errors = errors_of(reading, options, whole, rows, none, None)
@@ -123,7 +127,7 @@ def fit_cell_means(model: Model, reading: Reading, options: FitOptions, cells: C
     estimate, figures, figure_errors = _estimated_quality(
         reading, options, fit, constant, ["loss", "mean_absolute_error"]
     )
-    # The spread within cells adds the same to the loss of any model.
+    # The targets' spread within cells adds the same to any model's loss, and so to that of the intercept alone.
     figures["loss"] = max(figures["loss"], of_means := quality["loss"] or 0.0)
     figures["intercept_only_loss"] = figures["loss"] - of_means + (quality["intercept_only_loss"] or 0.0)
     model = with_quality(model, figures, figure_errors | {"intercept_only_loss": figure_errors["loss"]})

@@ -1,4 +1,4 @@
-"""Defines `Problem`, the weighted rows that an estimator makes of a sketch and that a solver takes."""
+"""Defines `Problem`, the weighted rows that are read back from a sketch and that a solver fits."""
 
 from __future__ import annotations
 
@@ -22,11 +22,14 @@ class Problem:
     """A weighted regression problem: a design matrix, with a target and a weight for each row."""
 
     design: Floats
-    """The design matrix. Column 0 is the intercept's: 1 for a row, and the count for a sum of rows."""
+    """The design matrix. Column 0 is the intercept's, and is 1 for a real row.
+
+    Under `--estimator paper`, a row may be a sum of several real rows, and column 0 is then their count.
+    """
     targets: Floats
     weights: Floats
     total: float
-    """The number by which the total loss is divided (the paper's n): the window's rows, or their weight."""
+    """The number by which the total loss is divided: how many rows the window has, or their total weight."""
     has_offset: bool = False
     """Whether the last column's coefficient is fixed at 1."""
     blur: Floats | None = None

@@ -1,8 +1,8 @@
 """The handshake between a job on a cluster and the command that submits it, through files in the output folder.
 
 The command invites the job, a worker says that it has started, and the command admits it once the folder is ready.
-So a submission that fails has changed nothing, and a worker with another folder of the same name writes nothing there.
-A job that restores a savepoint is admitted only once its reader has reported that the state has the job's settings.
+So a submission that fails has changed nothing, and a worker that sees a different disk at that path writes nothing.
+A job that restores a savepoint is admitted only once a worker has reported that the state suits the job's settings.
 """
 
 from __future__ import annotations

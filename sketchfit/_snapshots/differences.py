@@ -30,6 +30,8 @@ def difference(earlier: Mapping[str, Any], settings: Mapping[str, Any], may_chan
 
 def settings_of_state(record: RunRecord) -> dict[str, Any]:
     """The settings that a stream's state depends on. A long value is cut short, and ends in its hash."""
+    # The reading is the facts about the input that decide how a feature's formula is parsed, such as whether `km/h` is
+    # a column or a division. No flag sets it, so it is stored under a description.
     reading = record.spec and record.spec.feature_encoding.reading.stored()
     settings = record.settings() | {"the reading of terms": json.loads(json.dumps(reading))}
     return {name: _short(value) for name, value in settings.items() if name not in MAY_CHANGE_IN_A_STREAM}

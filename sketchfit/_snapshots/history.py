@@ -60,7 +60,7 @@ class TopicStart(_Record):
     history: str = ""
     """The path of the files that it read before the topic, if there were any."""
     fingerprint: str = ""
-    """A hash that changes if those files do."""
+    """A hash of those files' names, sizes and first bytes."""
 
 
 class HistoryEnd(_Record):

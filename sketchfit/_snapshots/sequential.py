@@ -1,9 +1,9 @@
 """Counts a snapshot's effective rows, for the sequential test that `_base/anytime.py` implements.
 
-The test takes a t statistic to be about normal. That is far from true while few events, few rows of a small group or
-few clusters decide it. So the rows are counted by the information that they carry, and an interval is unbounded until
-that is enough. A test reproduces the example of the R package avlm, and `tests/benchmarks/README.md` has the measured
-false alarms and power.
+The test takes a t statistic to be about normal. That is far from true while it depends on a few rare outcomes, a few
+rows of a small group or a few clusters. So the test uses the effective rows, a smaller count that reflects how much
+information the rows carry, and an interval is unbounded until there are enough. A unit test reproduces the example of
+the R package avlm, and `tests/benchmarks/README.md` has the measured false alarms and power.
 
 ## Sequential intervals
 
@@ -56,7 +56,8 @@ def effective_rows(document: Document, freedom: float, is_robust: bool) -> list[
     """The effective rows and degrees of freedom of each parameter. `freedom` is that of the ordinary tests."""
     rows, width = document["rows"], 1 + sum(value != 0 for value in (document["coefficients"] or {}).values())
     count = rows * _effective_share(document, width)
-    # Clusters are exempt, because they can gain rows while their number stays, and the test must widen as they do.
+    # With clusters, `freedom` follows their number, which may stay the same while they gain rows. The interval must
+    # keep widening as they do, so the count is then not capped by `freedom`.
     if not cluster_field_of(document):
         count = min(count, _ROWS_FOR_EACH_DEGREE * (freedom + 1))
     freedom = min(freedom, rows - width)
@@ -78,7 +79,8 @@ def _effective_share(document: Document, width: int) -> float:
     `width` is the number of parameters that are not 0.
     """
     quality = dict(document.get("quality") or {})
-    if dispersion := quality.get("dispersion"):  # as a plain mean, it does not depend on the scale of the weights
+    # Undo the dispersion's correction for degrees of freedom, which depends on the scale of the weights.
+    if dispersion := quality.get("dispersion"):
         quality["dispersion"] = dispersion * (1 - width / (quality.get("weight") or document["rows"]))
     loss = loss_named(document["loss"], document.get("options") or {})
     trials = (quality.get("weight") or 0) / max(document["rows"], 1) if loss.has_trials else 1

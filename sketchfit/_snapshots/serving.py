@@ -1,5 +1,7 @@
 """Chooses the snapshot that serves a key's predictions. A `series` is one key's snapshots, with the latest first.
 
+A key is shrunk if `--shrink_keys` has drawn its model towards those of the other keys.
+
 ## Which model serves
 
 `predict`, the SQL, `latest`, `at` and `SnapshotHandler` all take the key's last window that has a model, but skip:
@@ -65,6 +67,7 @@ class ModelCriteria(NamedTuple):
     min_rows: int = 0
 
     def __str__(self) -> str:
+        """The criteria as words for a message, such as "final model of 100 rows or more"."""
         return f"{'final ' * self.final}model" + f" of {self.min_rows:,} rows or more" * (self.min_rows > 0)
 
     def usable(self, series: Iterable[S]) -> list[S]:
@@ -110,8 +113,8 @@ class ModelCriteria(NamedTuple):
 def without_tail(series: Iterable[S]) -> Iterator[S]:
     """Leaves out the sliding windows that reach beyond the key's last event, and so hold part of an earlier one.
 
-    That event lies in the first slide of the last window that has rows. So of the windows that end after that window's
-    start, only the earliest is whole.
+    The last window that has rows starts less than one `--slide` before that event. So of the windows that end after
+    this start, only the earliest is whole.
     """
     last_start, was_ahead = None, False
     for snapshot, before in pairwise(chain(series, [None])):
@@ -125,13 +128,17 @@ def without_tail(series: Iterable[S]) -> Iterator[S]:
 
 def _is_within(document: Document, before: Document, last_start: int) -> bool:
     """Whether a sliding window holds only a part of the rows of the window `before` it."""
+    # Only a stream sets `changes`. Its final window is whole, even if the windows after it have not been written yet.
     if document.get("changes") is not None and document.get("final", True):
-        return False  # a stream's watermark has passed it, and the windows after it may not have been written yet
+        return False
     return (window := window_of(before)) is not None and window.end > last_start and before["rows"] >= document["rows"]
 
 
 def _far_more_rows(document: Document, earlier: Iterable[Document]) -> int | None:
-    """The usual rows of the earlier windows, if this one is small beside them. A shrunk model needs few rows."""
+    """The most rows in the windows just before this one, if it has far fewer, and otherwise None.
+
+    It is None for a shrunk key, which needs few rows.
+    """
     rows, parameters = document["rows"], 1 + len(document["coefficients"] or ())
     if "shrinkage" in document or not is_small(rows, parameters, float("inf")):
         return None

@@ -2,7 +2,8 @@
 
 The stage is a table, with one entry for each key (`table.py`). A pane is a slice of event time, and a part is some of
 its events. To fold parts is to add them up into one, and a key's pile is the parts that wait for that. A window expires
-when the watermark passes its end and any allowed lateness. It is forgotten `--grace` later.
+when the watermark passes its end and any allowed lateness. It is forgotten `--grace` later. A part can still be on its
+way from another worker during that time.
 """
 
 from __future__ import annotations
@@ -29,7 +30,7 @@ class CumulativeEntry(msgspec.Struct, array_like=True):
     forgotten: int = BEGINNING
     """The latest start that has been dropped from `starts`."""
     expired: Sequence[Sequence[int]] = ()
-    """Starts that the watermark has expired, each with the wall-clock time when its grace ends."""
+    """The starts of the windows that have expired, each with the wall-clock time at which it is to be forgotten."""
     recent: int = 0
     """How many parts have been kept since they were last folded."""
     expiry: int | None = None
@@ -39,8 +40,9 @@ class CumulativeEntry(msgspec.Struct, array_like=True):
 class CumulativeTable(Table[CumulativeEntry]):
     """Keeps each key's total, and sends each part to its own window and to every later one that has begun.
 
-    A window may begin after a later one, and must then leave out the later panes. So the panes that may still change
-    are in `kept`, apart from the pile of the earlier ones. Its outputs are `(Key, Part)` pairs, by window.
+    A window begins when its own pane gets its first rows. That may happen after a later window has begun, and it must
+    then leave out the later panes. So the panes that may still change are stored one by one in `kept`, and only the
+    earlier ones are in the pile. The outputs are `(Key, Part)` pairs, in which the key names the window.
     """
 
     ENTRY, WATERMARK_TIMER = CumulativeEntry, "expiry"
@@ -66,6 +68,10 @@ class CumulativeTable(Table[CumulativeEntry]):
         self._set_expiry_timer(entry)
 
     def receive(self, key: Key, transfer: Transfer) -> None:
+        """Takes over a key's state from the shard that held it together with other small keys.
+
+        Newer parts may have arrived here first. A window that only one side has begun is sent the other side's sum.
+        """
         own, entry = self.entry(key), CumulativeEntry(*transfer.entry)
         ours, theirs = (self.piles.read(key), self.kept.read(key)), (transfer.pile, transfer.kept)
         for start in {*own.starts} ^ {*entry.starts}:
@@ -77,6 +83,7 @@ class CumulativeTable(Table[CumulativeEntry]):
         self._set_expiry_timer(entry)
 
     def chooser(self, key: Key) -> Chooser:
+        """The function that picks this window's pilots: earlier models by which a large sketch samples its rows."""
         return self.settings.chooser(key[0], [key[1]])
 
     def erase(self, key: Key) -> None:
@@ -89,7 +96,7 @@ class CumulativeTable(Table[CumulativeEntry]):
 
     def on_expiry(self, key: Key, entry: CumulativeEntry, fired_at: int) -> None:
         """Notes the windows that have expired, and forgets those whose grace period is over."""
-        # Grace ends are checked here, not by a wall-clock timer, which would hold back every snapshot's watermark.
+        # The end of `--grace` is checked here, since a wall-clock timer for it would hold back the output's watermark.
         windows = self.settings.windows
         start = windows.pane_start(windows.pane_start(fired_at - windows.allowed_lateness) - 1)
         entry.expired = [*entry.expired, (start, now() + self.settings.grace)]
@@ -114,7 +121,10 @@ class CumulativeTable(Table[CumulativeEntry]):
             entry.expiry = self.settings.windows.expiry(waiting[0])
 
     def _fold_recent(self, key: Key, entry: CumulativeEntry, cancels: bool = False) -> None:
-        """Adds up the kept parts of each pane, and moves the sums of forgotten panes to the pile."""
+        """Adds up the kept parts of each pane, and moves the sums of forgotten panes to the pile.
+
+        With `cancels`, it also removes each deleted row, and its delete, from those sums.
+        """
         by_pane: dict[int, list[Part]] = {}
         for part in self.kept.read(key):
             by_pane.setdefault(part.pane_start, []).append(part)

@@ -15,12 +15,13 @@ _LIVE_WAITS = SECOND // 2, 2 * SECOND
 _BACKLOG_WAITS = 3 * SECOND, 300 * SECOND
 
 ROUTINE, FOLLOWING = 25 * SECOND, 20 * SECOND
-"""The longest that events wait in their pane, and then in a window that has a snapshot: under a minute in all."""
+"""The longest that events wait before their pane passes them to its window (ROUTINE), and then before a window that
+already has a snapshot is written again (FOLLOWING). Together they are under a minute."""
 
 
 def end_of_burst(part: Part, since: int) -> int:
     """When to write a window that has had unwritten changes `since` that time, unless another part follows this one."""
-    quiet, longest = _BACKLOG_WAITS if part.marks & BEHIND else _LIVE_WAITS
+    quiet, longest = _BACKLOG_WAITS if part.marks & BEHIND else _LIVE_WAITS  # BEHIND: read from a backlog
     return min(now() + quiet, since + longest)
 
 

@@ -89,7 +89,7 @@ class StreamSettings(Timing):
 
     @property
     def keeps_windows(self) -> bool:
-        """Whether a final window's sketch is kept to be amended. A cumulative one is not: a later one takes its events."""
+        """Whether a final window's sketch is kept to be amended. Late events of a cumulative one enter a later one."""
         return self.windows.amends and not self.windows.cumulative
 
     @property

@@ -1,7 +1,7 @@
 """The parts of a term that do arithmetic, and the choice between reading a text such as `km/h` as arithmetic or a name.
 
 A term is a formula for a feature. It is built of factors, the classes of `factors.py`, which read one number from each
-row.
+row. `TermFactor` there describes the methods. A fault is a reason to reject a row.
 
 ## Names that look like terms
 
@@ -67,7 +67,9 @@ class Operation(Derived):
     """One of the `OPERATORS` applied to two numbers. IEEE 754 defines each exactly, so all machines agree."""
 
     sign: str
+    """The operator, such as `+` or `<`."""
     other: Number
+    """The right operand. The left one is `inner`."""
 
     @property
     def parts(self) -> tuple[Number, ...]:
@@ -122,7 +124,7 @@ class Computed(Number):
 
     @cached_property
     def operands(self) -> dict[str, Number]:
-        """The inputs from which the value can be computed again, by the field name that would supply each."""
+        """Every input that either reading of the text may use, by its text: `km/h`, `km` and `h` for `km/h`."""
         own = [Number(name) for name in (self.text, *self.odd_names)]
         return {each.text: each for each in (*own, *_operands(self.named), *_operands(self.computed))}
 
@@ -154,7 +156,8 @@ class Computed(Number):
         """Reads the text as arithmetic."""
         faulty = rows.faults.mask(rows.size)
         values, missing = self.computed.read(rows)
-        if missing is not None:  # if a row lacks `user-age`, a text in `user` is not a fault
+        # A row that lacks both `user-age` and `age` only has a missing value, even if its `user` is not a number.
+        if missing is not None:
             rows.faults.forget(missing & ~faulty)
         return admissible(values, self.text, rows.faults), missing
 

@@ -1,7 +1,8 @@
 """The factors that make several feature columns: categories, hashed columns, bins and splines.
 
-A factor is one part of a term, as `shop` is of `log(price)*shop`. A level is one value of a category. The first level,
-the baseline, has no column.
+A term is a formula for features, and a factor is one part of it, as `shop` is of `log(price)*shop`. `TermFactor` in
+`factors.py` describes the methods. A level is one value of a category. The first level, the baseline, has no column. A
+level's twin is the text that a 32- or 16-bit float gives for it, such as 0.30000001192092896 for 0.3.
 
 ## Hashed columns
 
@@ -55,7 +56,7 @@ class Category(Expansion):
     levels: tuple[str, ...]
     """The levels, with the baseline first."""
     bits: int | None
-    """The size of the column's floats, so that a 32- or 16-bit 0.3 matches the level `0.3`. None matches exactly."""
+    """How many bits the column's floats are known to have, so that a twin matches its level. With None, none does."""
 
     @property
     def thresholds(self) -> tuple[float, ...]:
@@ -139,12 +140,12 @@ class Knotted(Expansion):
     knots: tuple[float, ...]
     """The knots. If the term lists none, this is empty until they have been found in the files."""
     wanted: int
-    """How many knots to find."""
+    """How many knots to find in the files, if the term lists none."""
 
 
 @dataclass(frozen=True)
 class Bins(Knotted):
-    """A column for each bin of a number. A knot is the lower end of its bin. The baseline is all below the first."""
+    """A column for each bin of a number. A knot is the lower end of its bin. Values below the first have no column."""
 
     @cached_property
     def names(self) -> Sequence[str]:

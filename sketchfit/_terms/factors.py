@@ -2,7 +2,7 @@
 
 A term such as `log(price)*shop` is a product of factors. A threshold is a number that a factor compares values with,
 and its twin is the value that a 32- or 16-bit float gives for it, such as 0.30000001192092896 for 0.3. A level is one
-value of a category.
+value of a category. A fault is a reason to reject a row.
 """
 
 from __future__ import annotations
@@ -33,7 +33,7 @@ class Doubt(NamedTuple):
 
     reason: str
     is_certain: bool
-    """Whether it was surely meant as a term. A row without the field is then rejected, whatever `missing` says."""
+    """Whether it was surely meant as a term. A row without the field is then rejected, whatever `--missing` says."""
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,10 @@ class TermFactor(ABC):
 
     @abstractmethod
     def sql(self, table: SqlFields, weights: Sequence[str], nothing: str) -> str:
-        """SQL for the sum of its columns times `weights`. `nothing` is the SQL for a row whose columns are all 0."""
+        """SQL for the sum of the factor's columns, each times its coefficient, which `weights` gives as SQL.
+
+        `nothing` is the SQL for a row whose columns are all 0.
+        """
 
     def is_missing_sql(self, table: SqlFields) -> str:
         """The SQL condition that is true where its value is missing."""

@@ -65,7 +65,7 @@ _COMMON_ZONES = """America/New_York America/Chicago America/Denver America/Los_A
 
 
 class UnknownSpelling(Fault):
-    """The fault for a text that looks like no known form of time, and so may be another kind of value."""
+    """Raised for a text that looks like no known form of time, and so may be another kind of value."""
 
 
 def parse_date(text: str) -> dt.date:
@@ -185,9 +185,9 @@ def localised(moment: dt.datetime, named: str | None, usual: str) -> dt.datetime
 
 
 def _resolve_abbreviation(moment: dt.datetime, letters: str, usual: str) -> dt.datetime:
-    """Gives a time the zone that an abbreviation stands for, which must be the run's own zone.
+    """Gives a time the run's own zone (`usual`), if that zone used this abbreviation then. Otherwise it raises `Fault`.
 
-    Zones share abbreviations: CST is in Chicago, Havana and Shanghai.
+    An abbreviation alone cannot tell the zone: CST is in Chicago, Havana and Shanghai.
     """
     if found := _in_zone(moment, letters, usual):
         return found

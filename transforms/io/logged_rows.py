@@ -41,7 +41,7 @@ from transforms import metrics
 from transforms.releases import row_shares_of_0_2
 from transforms.windowing import pieces
 
-_ROWS_A_RUN = 100  # the overhead of reading a run back, counted in rows
+_ROWS_A_RUN = 100  # reading a run back has a fixed cost, about that of reading this many rows
 _LEAST_WASTE = 2000  # rows that a rewrite must save at least, so that a small log is not rewritten all the time
 _ABANDONED_SECONDS = 3600  # a copy that has not been used for this long is deleted
 # A bag is Beam's append-only state. RocksDB keeps rewriting the whole of a bag that grows, so a log fills 32 bags of
@@ -57,12 +57,13 @@ class _LogHead(msgspec.Struct):
     version: str = ""
     """A token that is new with every change."""
     cost: int = 0
-    """The cost of reading the log, in rows."""
+    """The cost of reading the log: its rows, plus `_ROWS_A_RUN` for each run."""
     size: int = 0
     """The log's size in bytes."""
 
     @property
     def last_bag(self) -> int:
+        """The index in `_BAGS` of the bag that the log is now filling."""
         return min(self.size // _BAG_BYTES, len(_BAGS) - 1)
 
 
@@ -91,6 +92,7 @@ class LoggedRows:
     }
 
     def __init__(self, state: Any, output: str, share: int, shares: int) -> None:
+        """Opens share number `share` of `shares`, and rebuilds this worker's copy if it does not match the log."""
         self._state, self._name, self._has_changed = state, (output, share), False
         stored, copy = state.head.read(), _COPIES.pop(self._name, None)
         self._head = msgspec.json.decode(stored, type=_LogHead) if stored else _LogHead(shares)
@@ -152,12 +154,14 @@ class LoggedRows:
         self._head.cost += len(run) + _ROWS_A_RUN
 
     def _log(self, run: Versions) -> None:
+        """Appends a run to the log in the runner's state."""
         self._has_changed = True
         for piece in encoded_pieces(run):
             getattr(self._state, _BAGS[self._head.last_bag]).add(piece)
             self._head.size += len(piece)
 
     def _read_log(self) -> Iterator[bytes]:
+        """Yields the log's encoded runs, and counts its size afresh. It stops after the first bag that is not full."""
         self._head.size = 0
         for number, name in enumerate(_BAGS):
             for piece in getattr(self._state, name).read() if number == self._head.last_bag else ():
@@ -174,7 +178,7 @@ def encoded_pieces(versions: Versions) -> Iterator[bytes]:
 
 @cache
 def _scratch() -> Path:
-    """The folder for the copies, with the limit on open files raised. Every share keeps a few files open there."""
+    """Returns the folder for the copies. It also raises the limit on open files, as every share keeps a few open."""
     if sys.platform != "win32":
         import resource
 

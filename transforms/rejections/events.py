@@ -19,12 +19,12 @@ from transforms.rejections.files import SourceFiles
 
 _LOG = logging.getLogger(__name__)
 REJECTIONS = _LOG.getChild("events")
-"""Logs each kind of rejection, once a minute while it lasts."""
+"""The logger that reports each kind of rejection, at most once a minute."""
 
 
 @dataclass
 class RejectedEvents:
-    """Counts what decoders read, and writes what they refuse. A retry writes the same file again."""
+    """Counts the events that are read, and writes the rejected ones. A retry writes the same file again."""
 
     output: str
     _sources: dict[str, SourceFiles] = field(default_factory=dict, repr=False)

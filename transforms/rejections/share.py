@@ -24,13 +24,13 @@ from sketchfit._events.spec import EventSpec
 from sketchfit._snapshots.document import listed_counts
 from sketchfit._values.faults import Reason
 
-_RECENT = 1_000  # how many events a check looks at: the first ones for labels, and a stream's latest for its share
+_RECENT = 1_000  # how many events are checked: the first ones by `FirstLabels`, and the latest by `RecentShare`
 _FEWEST = 100  # a share is of at least this many events, so that one bad event among the first few is harmless
 _MOST_BAD_LABELS = 0.25  # the share of the first labels that may be neither class
 
 
 class Tally(NamedTuple):
-    """How many events were read, how many were rejected by code, and one example of those."""
+    """How many events were read, how many were rejected for each kind of reason, and one example of a rejection."""
 
     read: int
     rejected: Counter[str]
@@ -49,7 +49,7 @@ class Tally(NamedTuple):
         return Tally(read, rejected, example)
 
     def require_within(self, share: float, advice: str, fewest: int = 0) -> None:
-        """Raises an error if more than this `share` is rejected, of the events read or of `fewest` if that is more."""
+        """Raises an error if more than this `share` of the events is rejected. At least `fewest` count as read."""
         if self.rejected.total() > share * max(self.read, fewest):
             verb = "is" if self.rejected.total() == 1 else "are"
             raise SketchfitError(
@@ -87,7 +87,7 @@ class FirstLabels:
 
 
 class RecentShare:
-    """Limits a stream's rejected share by its latest batches, since a long good past would hide a fault for days."""
+    """Stops a stream that rejects too many of its latest events. A share of all events would hide a fault for days."""
 
     def __init__(self, share: float | None) -> None:
         self._share, self._recent, self._read = share, deque[Tally](), 0

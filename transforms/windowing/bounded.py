@@ -58,7 +58,7 @@ class SketchBounded(beam.PTransform):
     all_keys: bool = False
     """Whether each window also gets a sketch of all keys, under the key None."""
     priors_for: FitOptions | None = None
-    """The fit options for learning each window's prior, towards which `--shrink_keys` draws its keys. None if unused."""
+    """The fit options for learning each window's prior, towards which `--shrink_keys` draws its keys, or None."""
 
     def expand(self, batches: beam.PCollection) -> beam.PCollection:
         if self.resources:

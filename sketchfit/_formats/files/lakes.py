@@ -1,9 +1,9 @@
 """Reads Hive's partition folders, and lake tables (Delta and Iceberg), whose log says which files are current.
 
-The tables' libraries list the files, but do not read them. Delta's scan gives rows in no fixed order, although a row
-without an id is identified by its position. Iceberg's scan holds a whole file in memory. So each data file is read as
-plain Parquet, through a `TableView` that gives it the table's columns and drops its deleted rows. The tests compare the
-result with both libraries' scans.
+The tables' libraries list the files, but do not read them. Delta's scan gives rows in no fixed order, and we need one,
+because a row without an id is identified by its position. Iceberg's scan holds a whole file in memory. So each data
+file is read as plain Parquet, through a `TableView` that gives it the table's columns and drops its deleted rows. The
+tests compare the result with both libraries' scans.
 
 ## Lake tables
 
@@ -50,7 +50,8 @@ Partitions = tuple[tuple[str, str | None], ...]
 
 ICEBERG_FILE = re.compile(r"/metadata/[^/]+\.metadata\.json(?:\.gz)?$")
 _METADATA_ENDING = re.compile(r"(?:\.gz)?\.metadata\.json(?:\.gz)?$")
-_VERSION = re.compile(r"v(\d+)|(\d+)-[0-9a-f]{8}-[0-9a-f-]{27}")  # a commit that is under way has neither name
+# An Iceberg metadata file is named `v7` or `00007-UUID`. That of a commit which is still under way has neither form.
+_VERSION = re.compile(r"v(\d+)|(\d+)-[0-9a-f]{8}-[0-9a-f-]{27}")
 _LOG_PATHS = {"Delta": re.compile(r"/_delta_log/"), "Iceberg": ICEBERG_FILE, "Hudi": re.compile(r"/\.hoodie/")}
 _LOG_FOLDERS = ("_delta_log", "metadata", ".hoodie")
 _NULL = "__HIVE_DEFAULT_PARTITION__"
@@ -118,7 +119,7 @@ class LakeTable:
         stem = f"v{int(hint)}" if hint.isdecimal() else _METADATA_ENDING.sub("", hint)
         while re.fullmatch(r"v\d+", stem) and (later := f"v{int(stem[1:]) + 1}") in by_stem:
             stem = later
-        # A catalog numbers its versions apart from those that are named like `v1`.
+        # Files named like `00007-UUID`, which a catalog writes, are numbered separately from those named like `v7`.
         alike = [each for each in by_stem if each.startswith("v") == stem.startswith("v")]
         last = max(alike or by_stem, key=_version_number)
         if stem not in by_stem:
@@ -171,7 +172,7 @@ def _version_number(stem: str) -> int:
 
 
 def plain_path(uri: str) -> str:
-    """A path as Beam's file systems spell it."""
+    """Rewrites a URI for Beam's file systems: `s3a:` and `s3n:` become `s3:`, and `file:` is dropped."""
     return re.sub(r"^s3[an]:", "s3:", re.sub(r"^file:(?://(?:localhost)?)?(?=/)", "", uri))
 
 
@@ -194,7 +195,7 @@ class TableColumn:
         ids = [int((each.metadata or {}).get(FIELD_ID, -1)) for each in stored]
         if self.field_id is not None and max(ids, default=-1) >= 0:
             return ids.index(self.field_id) if self.field_id in ids else None
-        # To Delta, case does not matter.
+        # Delta ignores the case of a name, so a lower-case match counts if there is no exact one.
         places = {each.name.lower(): at for at, each in enumerate(stored)} | {
             each.name: at for at, each in enumerate(stored)
         }
@@ -268,7 +269,7 @@ def _widened(array: pa.Array, kind: pa.DataType) -> pa.Array:
         return array
     if pa.types.is_timestamp(kind) and (pa.types.is_timestamp(array.type) or pa.types.is_date(array.type)):
         return array.cast(pa.timestamp(getattr(array.type, "unit", kind.unit), kind.tz))
-    if pa.types.is_integer(array.type) and pa.types.is_decimal(kind):  # Arrow's cast needs 20 whole digits
+    if pa.types.is_integer(array.type) and pa.types.is_decimal(kind):  # Arrow needs 20 digits before the point
         return array.cast(pa.decimal256(20 + kind.scale, kind.scale)).cast(kind)
     numbers = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)
     return array.cast(kind) if all(any(test(each) for test in numbers) for each in (array.type, kind)) else array

@@ -1,4 +1,7 @@
-"""Reads text files as blocks of whole records in UTF-8, whatever their compression, encoding and line ends."""
+"""Reads text files as blocks of whole records in UTF-8, whatever their compression, encoding and line ends.
+
+A range (`FileRange`) is the part of a file that one worker reads. Its field `before` counts the lines before it.
+"""
 
 from __future__ import annotations
 
@@ -106,8 +109,10 @@ class TextFile:
         for data, ends, _ in self._cut(file_range, cut, size or BLOCK_BYTES):
             starts = np.append(0, ends[:-1] + 1)
             count = len(ends) if cut is line_ends else _count_lines(data, ends[-1])
-            one_each = cut is not value_ends and count == len(ends) and ends[-1] < len(data)
-            lines = before + 1 + (np.arange(len(ends)) if one_each else np.searchsorted(newlines(data), starts))
+            has_one_line_each = cut is not value_ends and count == len(ends) and ends[-1] < len(data)
+            lines = (
+                before + 1 + (np.arange(len(ends)) if has_one_line_each else np.searchsorted(newlines(data), starts))
+            )
             before += count
             starts, ends, lines = _without_blanks(data, starts, ends, lines)
             for first in range(0, len(starts), rows):
@@ -134,7 +139,7 @@ class TextFile:
         return [*ranges, FileRange(self.file.size - start, start, None, before)]
 
     def _cut(self, file_range: FileRange, cut: Cutter, size: int) -> Iterator[tuple[bytes, NDArray[np.int64], int]]:
-        """Yields chunks of a range, each with the ends of its whole records and how many file bytes they take."""
+        """Yields chunks of a range, each with the ends of its whole records and how many bytes of input those used."""
         left = float("inf") if file_range.stop is None else file_range.stop - file_range.start
         with self._open(file_range.start) as read:
             data, final = b"", False

@@ -27,13 +27,13 @@ class Dispersion(NamedTuple):
 
     value: float = math.nan
     error: float = 0.0
-    """The dispersion's error from sketching."""
+    """How far the value is likely to be from that of all rows, because it was estimated from a sample."""
     by_chance: float = 0.0
     """The dispersion's standard deviation if the targets were truly Poisson or binomial."""
 
 
 def binomial_noise(information: Floats, trials: Floats) -> Floats:
-    """The variance of each row's term of Pearson's χ², if its successes are binomial."""
+    """The variance of each row's term of Pearson's χ², if its successes are binomial. `information` is p(1 - p)."""
     return np.where(trials > 0, np.maximum(2 + (1 / information - 6) / trials, 0), 0)
 
 
@@ -42,9 +42,9 @@ def dispersion_of(
 ) -> Dispersion:
     """Estimates the dispersion from a window's rows, or from independent samples (`parts`) of them.
 
-    `covariance` is that of the solution's sketch errors, if any, and `absorbed` the degrees of freedom that fixed
-    effects take. A weight counts as that many rows, unless it is a number of trials: then `rows` counts the rows with
-    any trials.
+    `covariance` says how the fit's coefficients vary around those of a fit on all rows, and is None if they are exact.
+    `absorbed` is the degrees of freedom that fixed effects take. A weight counts as that many rows, unless it is a
+    number of trials: then `rows` counts the rows with any trials.
     """
     squares = total = variance = chance = counted = 0.0
     slope = np.zeros(1)
@@ -57,11 +57,11 @@ def dispersion_of(
         elif not loss.has_scale:
             squared = part.whole_weights * (part.whole_weights if part.sample else part.weights)
             chance += float(squared @ (2 + 1 / loss.information(part.linear, part.targets)))
-        if part.sample:
+        if part.sample:  # correct the sample's sum by the exact sums of products of columns that the sketch keeps
             found = part.correction(own[None, None], np.zeros(1), np.zeros((width, 1)), with_target=True)
             squares += max(found.shifts[0, 0], -0.9 * estimate)
             variance += float(variance_of(found.errors[0, 0])) + (found.unseen_target[0] * estimate) ** 2
-        if covariance is not None:
+        if covariance is not None:  # a numerical derivative of the sum by the coefficients
             moved = part.weights * loss.pearson(part.linear + NUDGE, part.targets)
             slope = slope + part.stands_for * (moved - own) / NUDGE @ part.rows
     if covariance is not None:

@@ -1,7 +1,8 @@
 """Estimates the sketch errors of a snapshot's quality: how far each figure is likely to be from that of all rows.
 
-An `Estimate` is the weighted rows that stand for a large window. A figure's error is that of the sum of each row's
-influence on it.
+The figures are measures of fit, such as the mean loss, the AUC, and `constant`, the best single prediction. An
+`Estimate` is the weighted rows that stand for a large window. A row's influence on a figure is the figure's derivative
+by that row's weight. So the figure's error is about the sampling error of the sum of the influences.
 """
 
 from __future__ import annotations
@@ -15,8 +16,8 @@ from sketchfit._regression.estimators.estimate import ROW, Estimate
 from sketchfit._regression.inference.evaluation import Scored
 from sketchfit._regression.segments import Segments
 
-# The least sketch error, as a share of a figure's statistical error. Adjusting the rows' weights to exact totals can
-# hide this much.
+# The least sketch error, as a share of a figure's standard error. The rows' weights are adjusted to match exact totals,
+# which can make the estimated error too small by this much.
 _LEAST = 0.2
 _REACH = 2.0  # a quantile's error is read off the targets within this many standard deviations of its rank
 
@@ -26,15 +27,15 @@ def quality_errors(
 ) -> dict[str, float]:
     """The sketch error of each quality figure, for a model with the predictions `linear` of the estimate's rows.
 
-    `excess` is by how much its loss is expected to exceed the best. With `is_pooled`, the rows were themselves sampled
-    from other sketches, and that sampling variance is added.
+    `excess` is by how much the model's loss is expected to exceed that of a fit on all rows. With `is_pooled`, the rows
+    were themselves sampled from other sketches, and that sampling variance is added.
     """
     problem, real = estimate.problem, estimate.levels == ROW
     linear, targets, total = linear[real], problem.targets[real], problem.weights[real].sum()
     shares, offsets = problem.weights[real] / total, 0 if problem.offsets is None else problem.offsets[real]
     own = Scored(linear, targets, shares, Segments([len(targets)]), loss).influences()
     influences: dict[str, Floats] = {name: own[name] for name in ("loss", "auc", "mean_absolute_error") if name in own}
-    alone = constant + offsets + np.zeros(len(targets))
+    alone = constant + offsets + np.zeros(len(targets))  # the predictions of a model that has only an intercept
     influences["intercept_only_loss"] = (losses := loss.values(alone, targets)) - shares @ losses
     influences["weight"] = np.full(len(targets), total)
     if isinstance(loss, SmoothLoss):
@@ -42,7 +43,7 @@ def quality_errors(
         influences["constant"] = slopes / np.sum(shares * curvatures)
     else:
         influences["constant"] = (below := targets <= alone) - shares @ below
-    if loss.has_classes:
+    if loss.has_classes:  # `mu_lower_bound` is the ratio of the margins on the two sides of the model's boundary
         right, wrong = (np.maximum(side * linear * (2 * targets - 1), 0) for side in (1, -1))
         ratio = shares @ right / (shares @ wrong)
         influences["mu_lower_bound"] = max(ratio, 1 / ratio) * (right / (shares @ right) - wrong / (shares @ wrong))

@@ -1,7 +1,8 @@
 """Defines what each row adds to the two matrices of the standard errors, for every loss.
 
 The squares of the errors are the diagonal of the sandwich H⁻¹ M H⁻¹ / n. H is the mean Hessian of the loss, M the mean
-square of its gradient, and n the window's weight. A row's gradient is also called its score.
+square of its gradient, and n the window's weight. A row's gradient is also called its score. The variance penalty
+is an optional term of the objective: a multiple of the variance of the rows' losses.
 
 Except for l1 and quantile loss, the tests compare a small window's robust errors with statsmodels' to 10⁻⁶. One test
 simulates an experiment that treats a tenth of 2,000 rows and doubles their spread, and checks that the 95% interval
@@ -102,7 +103,8 @@ def smooth_sandwich(
         uncertainty = dispersion.error / dispersion.value / 2 if dispersion.value else 0.0
         return Sandwich(classical, dispersion.value, uncertainty) if loss.has_scale else Sandwich(classical)
 
-    # A penalty keeps the mean score from 0. With that on the variance, each row also acts through the mean loss.
+    # Under any penalty the mean score is not 0, so it is subtracted. Under the variance penalty, a row also changes the
+    # other rows' scores, by moving the mean loss. `pull` is the gradient of that mean.
     def losses_of(part: SampledRows, linear: Floats) -> Floats:
         return loss.values(linear, part.targets) if penalty else np.zeros(len(linear))
 
@@ -126,7 +128,7 @@ def smooth_sandwich(
 def quantile_sandwich(fitted: SampledRows, parts: Parts | None, options: FitOptions) -> Sandwich | None:
     """The sandwich of l1 or quantile loss, or None if the residuals have no density.
 
-    The classical errors pool the residuals' density, and Powell's robust ones give each row its own.
+    The classical errors assume one density of residuals for all rows. Powell's robust ones allow each row its own.
     """
     (above, below), is_robust = options.slopes, options.robust_errors
     given = parts() if parts else [fitted]
@@ -153,7 +155,7 @@ def quantile_sandwich(fitted: SampledRows, parts: Parts | None, options: FitOpti
             else np.full(len(linear), pooled)
         )
         slopes = np.where(residuals > 0, above, below) ** 2
-        if part.sample:  # a row that the fit passes through stands for rows on both sides
+        if part.sample:  # a sampled row with a residual of about 0 stands for rows both above and below the fit
             slopes[on_the_fit(residuals, width)] = above * below
         return Terms((above + below) * own, part.weights**is_robust * slopes)
 

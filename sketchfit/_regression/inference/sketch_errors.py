@@ -6,7 +6,7 @@ heavy rows, which are extreme rows whose values are estimated from the sketch's 
 The errors' covariance is H⁻¹ V H⁻¹, for the loss's Hessian H and the covariance V of the estimate's error in its
 gradient. `Estimate.covariance` gives V. It adds up the sampling variance that remains after the weights are calibrated
 to exact totals, the effect of any total that they could not reach, and the noise in the heavy rows and in the moments
-(sums of products of columns) that are estimated from the buckets.
+(sums of products of columns) that are estimated from the buckets. A bucket is one of the sketch's sums of rows.
 
 That is too small for a coefficient that few sampled rows decide. Each row has a share of the information about the
 coefficient, and the effective number of rows r is one over the sum of the squared shares. The error is multiplied by
@@ -69,12 +69,15 @@ class SketchErrors:
 
 @dataclass(frozen=True, eq=False)
 class Inherited:
-    """The sketch error that rows already have, if they were themselves read from sketches, as in a precise merge."""
+    """The sketch error that rows already have, if they were themselves read from sketches.
+
+    That happens in `merge --precise` (`union.py`), which pools the rows that are read back from each of its inputs.
+    """
 
     covariance: Floats
     """The covariance of the sum of their gradients, in the coordinates of `axes`."""
     axes: Floats
-    """A triangle that turns a row of 1 and the features, less the `centres`, into well-conditioned coordinates."""
+    """An upper triangular matrix for which [1, features - `centres`] @ axes gives well-conditioned coordinates."""
     centres: Floats
     moments: Sequence[TableMoments] | None
     """The moments of the whole window."""
@@ -147,7 +150,11 @@ def _nearly_chosen(full: Fit, gradient: _Gradient, chosen: NDArray[np.bool_]) ->
 
 
 def _variances(full: Fit, hessian: Floats, chosen: NDArray[np.bool_]) -> Floats:
-    """Each parameter's variance, up to a factor, in a fit of the `chosen` columns and its own."""
+    """Each parameter's variance, up to a common factor, if the lasso selected the `chosen` columns.
+
+    A parameter whose column is chosen gets its variance in a fit of those columns (`within`). Any other gets the
+    variance that it would have if its column alone were added to them (`beside`).
+    """
     to_input, left = full.basis.to_input, _unexplained(hessian, chosen)
     within = ((to_input[:, chosen] @ Factor(hessian[np.ix_(chosen, chosen)]).whitening()) ** 2).sum(axis=1)
     beside = to_input[:, ~chosen] ** 2 @ (1 / np.abs(np.einsum("kj,kj->j", hessian, left))[~chosen])
@@ -181,7 +188,8 @@ def _gradient(fit: Fit, estimate: Estimate, options: FitOptions, inherited: Inhe
         slopes = np.where(problem.targets > fit.predictions, -above, below)
         influences = problem.design * slopes[:, None]
         hessian = gram(problem.design, shares * curvatures) + fit.basis.ridge
-        # The fit passes through rows. However well their totals are known, it can be off by the step to the next.
+        # A quantile fit passes exactly through some rows, so it moves in jumps. Even if the gradient had no sampling
+        # error, the fit could be off by the distance to a neighbouring row, which adds the term of one over the rows.
         spread = (_LEAST**2 + 1 / estimate.stands_for.sum()) * estimate.scatter(influences)
         hessian_weights = shares * usual
         spread += np.outer(*[usual * problem.weights * shifts @ problem.design] * 2)
@@ -203,11 +211,12 @@ def _errors(fit: Fit, gradient: _Gradient, estimate: Estimate, options: FitOptio
     parts = (problem.design @ directions) ** 2 * hessian_weights[:, None]
     noisy_shares = estimate.per_row(lambda sample: np.where(sample.blur > 0, 1, 1 - sample.chances))
     rows = parts.sum(axis=0) ** 2 / (noisy_shares @ parts**2)
-    if options.estimator == "paper":
+    if options.estimator == "paper":  # `--estimator paper` fits buckets as if they were rows, and is not widened
         rows[:] = np.inf
     elif options.logistic and not (options.l2 or options.lasso):
         rows[1:][_separating_features(estimate)] = 0
-    elif not isinstance(loss_of(options), SmoothLoss):  # the target of a row that only a bucket shows is mostly noise
+    elif not isinstance(loss_of(options), SmoothLoss):
+        # A heavy row's target is mostly noise, so a feature that varies only among heavy rows gets no known error.
         real = estimate.problem.design[estimate.per_row(lambda sample: sample.blur) == 0, 1:]
         rows[1:][(real == real[:1]).all(axis=0)] = 0
     thin = (rows < _TOO_FEW_ROWS) & np.isfinite(errors)
@@ -233,7 +242,8 @@ def _quantile_curvatures(fit: Fit, estimate: Estimate, options: FitOptions) -> t
         return None
     curvatures = (above + below) * epanechnikov(residuals, width)
     # The residuals' density can differ from row to row. A very wide kernel steadies directions that few rows inform.
-    # A heavy row's own residual is mostly noise, and the fit passes through the largest, so those count as usual.
+    # A heavy row's residual says nothing of the density: it is mostly noise, or 0 if the row is so extreme that the fit
+    # passes through it. So heavy rows get the mean curvature, `usual`.
     usual, blur = shares[real] @ curvatures[real], estimate.per_row(lambda sample: sample.blur)
     wide = 1 / (1 + (residuals / max(3 * np.median(np.abs(residuals[real])), width)) ** 2)
     wide *= usual * real / np.average(wide[real], weights=weights)

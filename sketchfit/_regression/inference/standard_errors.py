@@ -3,7 +3,7 @@
 A large window estimates them from a sample of rows that is read back from its sketch, and corrects them by its moments
 (exact sums of products of columns). Each then has a relative **uncertainty**: the share by which it is likely to differ
 from that of all rows, as one standard deviation. `sandwich.py` defines the matrices H and M of the covariance H⁻¹ M
-H⁻¹, whose outer factor H⁻¹ is called the bread.
+H⁻¹, whose outer factor H⁻¹ is called the bread. A sketch error is how far the fit may be from one on all rows.
 
 The tests compare the errors with those of statsmodels' `GLM` and `OLS` to 10⁻⁶. With `QuantReg` they agree to about 1%
 from 1,000 rows on, and to about 10% with 100 rows and a quantile other than the median. The errors of a penalised fit
@@ -65,16 +65,20 @@ class StandardErrors:
     uncertainties: Floats | None = None
     """Each error's relative uncertainty, or None if the errors are exact."""
     shared_uncertainty: float = 0.0
-    """The uncertainty of the scale that multiplies all errors, such as the dispersion. Its risk is counted once."""
+    """The uncertainty of a factor on all errors, such as the dispersion. `uncertain` counts it once, not for each."""
     are_tied: bool = False
     """Whether all are NaN because ties among the residuals leave l1 or quantile loss without a density."""
     root: Floats | None = None
-    """A root R of the parameters' covariance RᵀR, before any correction of the `values`."""
+    """A matrix R for which RᵀR is the parameters' covariance, before the moments corrected the `values`."""
     clusters: Clusters | None = None
 
     @cached_property
     def uncertain(self) -> NDArray[np.bool_]:
-        """A mask of the errors to withhold, least certain first, so that all others are likely to be within bounds."""
+        """A mask of the errors that are too uncertain to report.
+
+        The least certain are withheld, until the chance that any other is off by more than `ERRORS_WITHIN` is at most
+        `_RISK`.
+        """
         uncertain = np.zeros(len(self.values), np.bool_)
         if self.uncertainties is not None:
             given, shared = np.flatnonzero(~np.isnan(self.values)), _risk(self.shared_uncertainty)
@@ -96,9 +100,10 @@ def standard_errors(
 ) -> StandardErrors:
     """Computes the standard errors of a fit on a window of `rows` rows.
 
-    `parts` gives a large window's samples. If it is None, the `fitted` rows are the whole window. A `source` gives the
-    middle matrix M in their place. `sketching` is the fit's sketch errors, and `absorbed` the degrees of freedom that
-    fixed effects take.
+    `parts` gives a large window's samples. If it is None, the `fitted` rows are the whole window. If there is a
+    `source`, it computes the middle matrix M, which is otherwise summed over those rows. `sketching` is the fit's
+    sketch errors, `absorbed` the degrees of freedom that fixed effects take, and `rows_with_trials` the number of rows
+    with at least one trial.
     """
     fit, loss, dispersion, given = fitted.fit, fitted.loss, Dispersion(), parts or (lambda: [fitted])
     if isinstance(loss, SmoothLoss):

@@ -30,11 +30,15 @@ class TableSample:
     chances: Floats
     """Each row's probability of being read back."""
     table: PeeledTable
-    """The table as it is peeled without a guide."""
+    """The result of peeling the table as it is stored, without first subtracting the rows of its guide's sample."""
     moments: TableMoments | None = None
     guide: GuidedTable | None = None
     roots: Floats | None = None
-    """Each row's `Influence.roots`, whose outer products add up to the guide's curvature."""
+    """Each row, centred and scaled, times the square root of its weight and its curvature at the pilot.
+
+    Their outer products estimate the guide's exact curvature, which shows how far off this sample's Hessian is. It is
+    None without a guide.
+    """
 
 
 Samples = Callable[[], Iterable[TableSample]]
@@ -52,6 +56,7 @@ def samples_of(reading: Reading) -> list[TableSample]:
     """A sample for each table that has given any rows."""
     samples, guided = [], reading.guided
     for label, table in enumerate(reading.peeled_tables.tables):
+        # With a guide, `rest` is the table peeled after the rows of the guide's sample were subtracted from it.
         rest, guide = (guided.rest.tables[label], guided.tables[label]) if guided else (table, None)
         values, repeats = known_rows(rest, guide)
         if len(values):

@@ -2,7 +2,10 @@
 
 This is a mixed model, fitted by restricted maximum likelihood in Laplace's approximation. Each round takes a Newton
 step for all keys and their mean together, and then moves the covariance by Fellner and Schall's rule. That rule
-has EM's fixed point, and gets there in far fewer rounds.
+has the same fixed point as expectation-maximisation, and gets there in far fewer rounds.
+
+A key's dispersion is how many times as much its targets vary as the loss assumes. In the coordinates of the axes, the
+keys' covariance is the identity. A large key comes as a few made-up rows (`is_summary`) that stand for all of its rows.
 """
 
 from __future__ import annotations
@@ -19,7 +22,7 @@ from sketchfit._regression.shrinking.noise import Noise, dispersions_of, likelie
 _FIRST, _LEAST, _MOST = 0.3, 1e-8, 100.0
 _MOST_ROUNDS, _MOST_HALVINGS = 20, 30
 _SETTLED = 0.01  # the rounds stop once no variance changes by more than this share
-_OVERDISPERSED = 1.2  # counts and trials keep the dispersion 1 unless that of all keys is above this
+_OVERDISPERSED = 1.2  # models of counts or trials keep the dispersion 1, unless the pooled estimate is above this
 
 
 @dataclass(eq=False)
@@ -53,14 +56,14 @@ class MixedModel:
         start = np.eye(width) * _FIRST**0.5, np.zeros(width), np.zeros((count, width))
         model = MixedModel(rows.around(origin, to_input), origin, to_input, unit, *start)
         model._used, model._linear = np.zeros(count), model.rows.offsets
-        known = likeliest_noise(model.rows) if rows.loss.is_quadratic else None
-        model.noise = known or (Noise.assumed(unit**2, rows) if rows.loss.is_quadratic else None)
+        fitted_noise = likeliest_noise(model.rows) if rows.loss.is_quadratic else None
+        model.noise = fitted_noise or (Noise.assumed(unit**2, rows) if rows.loss.is_quadratic else None)
         if not model.noise and model._has_small_weights:
             model._learn_dispersion()
         for number in range(_MOST_ROUNDS):
             gain, deviations, shares = model.step()
             if gain < count or number >= 5:  # before that, the keys are far from their best coefficients
-                if not known:
+                if not fitted_noise:
                     model._learn_dispersion()
                 if model._learn_axes(deviations, shares) < _SETTLED:
                     break
@@ -95,7 +98,7 @@ class MixedModel:
 
     @property
     def _mean_precision(self) -> float:
-        """The precision of the mean's own prior, which only keeps it finite."""
+        """The precision (inverse variance) of a weak prior on the mean, which serves only to keep the mean finite."""
         return 0.01 if self.rows.loss.may_separate else 1e-6
 
     def _move(self, mean: Floats, coefficients: Floats, dispersions: Floats) -> float:
@@ -116,16 +119,17 @@ class MixedModel:
 
     @property
     def _has_small_weights(self) -> bool:
+        """Whether the real rows' mean weight is well below 1, so that the weights cannot be counts of rows."""
         real = self.rows.weights if self.rows.is_summary is None else self.rows.weights[~self.rows.is_summary]
         return bool(len(real)) and float(real.mean()) < 0.9
 
     def _learn_dispersion(self) -> None:
         """Sets `noise` from the pooled Pearson dispersion, or to None if the loss's own dispersion of 1 will do."""
         rows, loss = self.rows, self.rows.loss
-        is_light = self._has_small_weights  # weights that are shares, say, do not stand for that many rows
+        is_light = self._has_small_weights  # the dispersion must then make up for the weights' arbitrary scale
         if is_light or not loss.has_classes:
             freedom, start = max(float((rows.counts - self._used).sum()), 0), self.unit**2
-            # The dispersion to assume in a window with no rows to spare.
+            # The dispersion to assume if the fits leave no degree of freedom to estimate it from.
             assumed = start * float(rows.weights.mean()) if loss.is_quadratic else 1.0
             lacking = max(1 - freedom, 0)
             found = (rows.pearson(self._linear).sum() + lacking * assumed) / (freedom + lacking)
@@ -144,7 +148,7 @@ class MixedModel:
         sizes, turn = np.linalg.eigh(expected)
         whitening = turn / np.sqrt(sizes) @ turn.T
         ratios, turn = np.linalg.eigh(whitening @ seen @ whitening)
-        # Where each key tells little, the rule is slow, and its step is lengthened to about Fisher's.
+        # Where each key has little information, the rule is slow. Its step is lengthened to about Fisher scoring's.
         squares = ((turn * (shares @ turn)).sum(axis=1) ** 2).sum(axis=0) + imagined + 1
         changes = (np.log(ratios.clip(min=1e-3)) * (np.diag(turn.T @ expected @ turn) / squares).clip(1, 8)).clip(-3, 3)
         turn, deviations, _ = np.linalg.svd(self.axes @ turn * np.exp(changes / 2))
@@ -153,7 +157,7 @@ class MixedModel:
 
 
 def _standardised(rows: KeyRows) -> tuple[Floats, Floats, float]:
-    """The `origin`, `to_input` and `unit` of a `MixedModel`."""
+    """Finds the centring and scaling of the rows, as the fields `origin`, `to_input` and `unit` of a `MixedModel`."""
     ones, is_real = (
         rows.columns[0],
         np.ones(len(rows.targets), np.bool_) if rows.is_summary is None else ~rows.is_summary,

@@ -5,8 +5,8 @@
 Dataflow drops Pub/Sub's redeliveries by their message id, but does not promise to pass that id on. Without it,
 `rejected/` shows a generated id.
 
-Cloud Storage takes one write a second to an object. A faster amendment is tried again, which holds up its worker for a
-second or two.
+Cloud Storage allows each object one write a second. If a snapshot there is amended twice within a second, the second
+write is tried again, which holds up its worker for a second or two.
 """
 
 from __future__ import annotations
