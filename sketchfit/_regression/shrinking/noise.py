@@ -17,8 +17,8 @@ from scipy.special import gammaln
 from sketchfit._base.weighted import Floats
 from sketchfit._regression.shrinking.key_rows import KeyRows
 
-# With a log link, a key whose mean is high by chance tends to show a high dispersion too. With fewer extra rows, such
-# keys would count for too little in the mean of all keys. For least squares, the number is chosen among `_TRIED_ROWS`.
+# With a log link, a key's estimated dispersion depends on its fitted mean. Trusting that estimate with fewer extra rows
+# would bias the mean of all keys. For least squares, the number is chosen among `_TRIED_ROWS`.
 _MOST_ROWS = 200.0
 _TRIED_ROWS = (0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0, _MOST_ROWS)
 _LEAST_FREEDOM = 30  # the fewest residual degrees of freedom, over all keys, from which that number is chosen
