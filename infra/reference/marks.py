@@ -11,6 +11,7 @@ from infra.reference.docstrings import in_code_font, table
 from sketchfit._events.dialects import MARKED, USUAL_WORDS, ChangeDialect
 
 # The heading of each column, and the letters by which `dialects.py` names the operations that belong in it.
+# c, r, u and d are Debezium's. + and - are an update's new and old row, and = is a whole row that replaces another.
 _EFFECTS = {"Inserts": "cr+", "Deletes": "d-", "Needs `--upsert`": "u="}
 _TRUTHS = ("true", "false")
 

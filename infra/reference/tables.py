@@ -24,6 +24,7 @@ def _codes(kind: Any, *headings: str) -> str:
 
 
 def _fields() -> str:
+    """A row for each field of `model.json`, from its docstring in `Document`."""
     meanings = attributes_of(Document)
     return table(["Field", "Meaning"], [(f"`{name}`", meanings[name]) for name in Document.__annotations__])
 

@@ -2,8 +2,8 @@
 
 ## Debezium types
 
-With schemas, decimals, [dates](docs/reference/input.md#times) and times are read in every mode, and a `timestamp` is in
-`--timezone`. Without schemas, three types differ:
+With schemas, decimals, [dates](docs/reference/input.md#times) and times are read however the connector encodes them,
+and a `timestamp` is in `--timezone`. Without schemas, three types differ:
 
 - `numeric(p, s)` as bytes, such as `"B1g="`, needs `--decimal_scale price=4`. Otherwise it is rejected, **or misread if
   its base64 is all digits**.

@@ -104,7 +104,7 @@ class ChangeReader:
                 events.append(self._event(change, envelope, origin.source))
             except Fault as fault:
                 faults.add(number, fault.code, fault.reason)
-                # The rejection is counted under the new row's key and time, as an incomplete old row's may be made up.
+                # The rejection is counted under the new row's key and time, as the old row may have only placeholders.
                 events.append(RowEvent(fields=self._rows.whole(change.after, envelope) or {}))
             if self._rows.advice:
                 advice[number] = self._rows.advice

@@ -204,7 +204,7 @@ class UpsertReader:
         ]
         if not names or change.before is not None or lookup(envelope.payload, "source.connector") != "postgresql":
             return []
-        doubt = "as Debezium also sends a long array that has not changed, so the stored values are kept"
+        doubt = "which is also how Debezium sends an unchanged long array, so the stored values are kept"
         column = self._rows.arrays[names[0]]
         cure = f"if it is ever set to null, {full_rows_advice(envelope.payload)}"
         self._rows.warn("null_array", f"{column!r} is null in some updates, {doubt}: {cure}")

@@ -11,7 +11,8 @@ logistic loss its label. Because it lacks the old values:
 
 - It cannot change a category, a weight, or a field that a [term](docs/reference/models.md#terms) uses.
 - It is rejected with `--upsert`, `--trials_field`, `--missing indicator`, `--cluster_field` and `--absorb`.
-- A large window that has one is fitted from its buckets alone, without moments, distinct rows or a pilot.
+- A large window that has one is fitted less precisely, because it can use neither its [exact
+  sums](docs/explanation/method.md#exact-sums-beside-the-buckets) nor `--precise`.
 """
 
 from __future__ import annotations

@@ -160,7 +160,7 @@ class ShardHead(msgspec.Struct, Generic[E], array_like=True):
     wakes: Wakes = msgspec.field(default_factory=Wakes)
     watermark: int = BEGINNING
     moved: set[Key] = set()
-    """The keys that have moved out. None is forgotten, since its counts of rejected events must go to its own state."""
+    """The keys that have moved out. They are remembered, so that their rejection counts can be sent after them."""
     moved_until: int = BEGINNING
     """Keys whose window starts by this time have moved out too, unless they have an entry."""
 

@@ -1,6 +1,6 @@
 """Looks up the fields of Python records by their dotted paths, such as `order.total`.
 
-## Other types
+## Values from MongoDB and Spark
 
 In MongoDB's Extended JSON, `$oid`, `$uuid`, `$date`, `$numberInt`, `$numberLong`, `$numberDouble` and `$numberDecimal`
 are read as their values. A vector of Spark ML must first be made a list, with `vector_to_array`.

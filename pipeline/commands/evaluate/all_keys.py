@@ -20,11 +20,14 @@ from sketchfit._snapshots.document import Document, snapshot_document, window_of
 from sketchfit._snapshots.evaluation import saved_sketch
 
 _TIE = 0.002  # two losses that differ by less than this share count as equal
-_MEMORY = 100 * 10**6  # the bytes of rows that one precise fit may hold
+_MEMORY = 100 * 10**6  # the bytes of rows that `_fitted` may hold
 
 
 def models_of_all_keys(folder: str, by_key: ByKey) -> ModelsByTime:
-    """Each window's model of all keys: as stored under `--shrink_keys`, or else fitted to the sum of saved sketches."""
+    """Each window's model of all keys, fitted to the keys' saved sketches.
+
+    A run with `--shrink_keys` has stored these models itself, under the key None.
+    """
     if None in by_key or len(by_key) < 2:
         return ModelsByTime(each.fields for each in by_key.get(None, ()))
     by_window = defaultdict[Window, list[Document]](list)
@@ -37,12 +40,15 @@ def models_of_all_keys(folder: str, by_key: ByKey) -> ModelsByTime:
 
 
 def _fitted(parts: Sequence[Sketch], window: Window, options: FitOptions) -> Document:
-    """One model of the keys' sketches together. If their sum is large, it is fitted as `merge --precise` would."""
+    """One model of the keys' sketches together.
+
+    A large sum keeps only a sample of its rows. If that makes its fit rough, the parts' own rows are fitted instead.
+    """
     total = parts[0].copy()
     for part in parts[1:]:
         total += part
     analysis = analyse(total, options)
-    if needs_another_pass(analysis, 1, None):
+    if needs_another_pass(analysis, passes=1, before=None):
         analysis = fit_union(analysis, lambda: ((part, 1) for part in parts), _MEMORY)[0]
     return snapshot_document(analysis.model, total.shape, None, window)
 
@@ -53,6 +59,7 @@ def _sketches(folder: str, by_window: dict[Window, list[Document]]) -> Iterator[
     for window in sorted(by_window):
         known = known if window.cumulative else {}  # a cumulative key that has no new rows may have no new snapshot
         known |= {each["key"] or "": saved_sketch(folder, each) for each in by_window[window]}
+        # Two keys may use the same id, so `among_keys` makes each key's ids its own.
         parts = [sketch.among_keys(key) for key, sketch in known.items() if sketch is not None]
         if len(parts) == len(known):
             yield window, parts

@@ -39,8 +39,9 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("--last must be 1 or more")
     keys = 1 if args.key is not None else max(len(key_folders(Folder(source))), 1)
     usual = max(_MOST // keys, _LEAST_OF_A_KEY)
-    last, judged = args.last or usual, max(args.last or 0, usual)  # fewer windows would give other verdicts
+    last, judged = args.last or usual, max(args.last or 0, usual)  # --last must not change what needs attention
     by_key = snapshots_by_key(source, args.key, judged + 1)
+    # Only the other keys' last windows can show that this key has stopped.
     others = None if args.key is None else snapshots_by_key(source, None, RECENT)
     shown = contents(source, {key: series[-judged:] for key, series in by_key.items()}, last, others)
     if is_cut := any(len(series) > last for series in by_key.values()):

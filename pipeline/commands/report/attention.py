@@ -52,7 +52,10 @@ _WARNINGS = {  # the gravity and the sentence of each warning that calls for att
     "not_converged": (3, "The fit of {} stopped before it had settled."),
     "ill_conditioned": (3, "In {}, some features are so alike that rounding hides their effects."),
     "uneven_weights": (3, "The model of {} cannot be trusted, because a few rows carry most of the weight."),
-    "heavy_tails": (3, "The model of {} cannot be trusted, because its sample lacks the largest values."),
+    "heavy_tails": (
+        3,
+        "The model of {} cannot be trusted, because its sketch has lost its most extreme rows.",
+    ),
     "small_sample": (2, "The model of {} was estimated from very few of its rows."),
 }
 
@@ -82,7 +85,7 @@ class RunEnd(NamedTuple):
         for key in histories:
             totals.update(dict(zip(key.places[1 - RECENT :], key.new_rows[1 - RECENT :].tolist(), strict=True)))
             last, is_stream = (
-                max([last, *(key.places[at] for at in key.whole)]),
+                max([last, *(key.places[at] for at in key.complete)]),
                 key.series[-1].fields.get("changes") is not None,  # only a stream's snapshots have that field
             )
         before = [totals[place] for place in range(last - 4, last) if place in totals]
@@ -115,7 +118,7 @@ def concerns_of(
 
     A window that is open, or has only just begun, has had no fair chance and is not judged.
     """
-    judged = [at for at in key.whole if end and key.places[at] <= end.place]
+    judged = [at for at in key.complete if end and key.places[at] <= end.place]
     if not judged or not end:
         return []
     found = [*_about_outage(key, judged, periods, rejections)] or [*_about_rows(key, judged, periods, end)]
@@ -157,7 +160,7 @@ def _about_rows(key: KeyHistory, judged: Sequence[int], periods: Periods, end: R
 
 
 def _about_rejections(key: KeyHistory, judged: Sequence[int], periods: Periods) -> Iterator[Concern]:
-    """Says if a tenth of the last window's events were rejected, or 2% and five times the key's usual share."""
+    """Says if a tenth of the last window's events were rejected. 2% are enough if that is five times the usual."""
     rejected = key.new_rejections[recent := list(judged[-_USUAL:])]
     *before, share = (rejected / np.maximum(rejected + key.new_rows[recent].clip(min=0), 1)).tolist()
     if rejected[-1] >= 5 and share >= min(0.1, max(0.02, 5 * float(np.median(before or [1])))):
@@ -174,8 +177,8 @@ def _about_model(key: KeyHistory, judged: Sequence[int], periods: Periods) -> It
     if snapshot.coefficients is None and not key.has_few_rows:
         why = WITHOUT_MODEL.get(snapshot.status, snapshot.status)
         yield Concern(5, f"The window of {name} has no model, because {why}.")
-    elif not (key.estimates[last] or key.has_few_rows or key.is_small[last]):
-        yield Concern(5, f"The model of {name} estimates nothing, as happens when most labels are 0.")
+    elif not (key.estimates[last] or key.has_few_rows or key.is_too_small[last]):
+        yield Concern(5, f"The model of {name} has no known effect, as in a quantile fit of mostly zeros.")
     if score and score["rows"] >= _FEWEST and (ratio := loss_ratio([score])) and ratio >= _WORSE:
         worse = f"The rows of {name} were predicted {in_words(ratio)} than by a constant"
         if key.has_few_rows and ratio >= 2:
@@ -187,11 +190,14 @@ def _about_model(key: KeyHistory, judged: Sequence[int], periods: Periods) -> It
 
 
 def _about_changes(key: KeyHistory, judged: Sequence[int], periods: Periods, keys: int) -> Iterator[Concern]:
-    """Names a recent unusual window. Among many keys some are unusual by chance, so the threshold rises with `keys`."""
+    """Names a recent window in which a coefficient moved by `least` of its usual deviations or more.
+
+    Among many keys some are unusual by chance, so that threshold rises with `keys`.
+    """
     least = 3 + 0.8 * np.log10(keys) if keys > 1 else 0
-    moves = [(at, *next(iter(key.marks[at].items()))) for at in judged[-_FRESH:] if at in key.marks]
+    moves = [(at, *next(iter(key.moves[at].items()))) for at in judged[-_FRESH:] if at in key.moves]
     for at, term, size in [move for move in moves if abs(move[2]) >= least][-1:]:
-        while term in key.marks.get(at - 1, ()):  # a cumulative or sliding model takes in one change over many windows
+        while term in key.moves.get(at - 1, ()):  # a cumulative or sliding model takes in one change over many windows
             at -= 1
         what = "The intercept" if term == "intercept" else f"The effect of {term}"
         yield Concern(2 + min(abs(size), 12) / 4, f"{what} changed sharply in {_naming(key, at, periods)}.")
@@ -202,7 +208,7 @@ def _about_lost_features(key: KeyHistory, judged: Sequence[int], periods: Period
 
     The levels of a category are left out, since a rare one is often absent.
     """
-    fitted = [at for at in judged[-_USUAL:] if key.estimates[at] and not key.is_small[at]]
+    fitted = [at for at in judged[-_USUAL:] if key.estimates[at] and not key.is_too_small[at]]
     if key.has_few_rows or not fitted:
         return
     for name in plain_features(key.series[fitted[-1]]):

@@ -69,9 +69,10 @@ def contents(path: str, by_key: ByKey, last: int | None = None, others: ByKey | 
 
 
 def _overview(keys: Sequence[KeyHistory], last: int) -> dict[str, Any]:
-    """The rows and the scores of all keys together, by period.
+    """The overview's series, with an entry for each window of the run, whose index is in `places`.
 
-    `own` is the loss of the keys' own models as a share of a constant's, and `all_keys` that of one model for all.
+    `own` is the loss of the keys' own earlier models on that window, as a share of the loss of predicting a constant.
+    `all_keys` is the same for one model of all keys.
     """
     rows, scores = defaultdict[int, int](int), defaultdict[int, list[Evaluation]](list)
     for key in keys:

@@ -24,7 +24,7 @@ _POINTS = 41
 
 
 def curved_terms(snapshot: Snapshot) -> list[Term]:
-    """The model's splines and bins. One that is multiplied by another factor has no single curve, and is left out."""
+    """The model's splines and bins. One that is multiplied by something else has no single curve, and is left out."""
     return [term for term in _terms(snapshot) if len(term.factors) == 1 and isinstance(term.factors[0], Knotted)]
 
 
@@ -87,7 +87,7 @@ def _effects(snapshot: Snapshot, weights: Floats) -> Floats:
 
 
 def _margins(snapshot: Snapshot, weights: Floats) -> Floats:
-    """Half the width of each 95% interval, or NaN if the snapshot cannot tell it."""
+    """Half the width of each 95% interval, with both the standard error and the sketch error. NaN if unknown."""
     with suppress(InputError):  # it has no covariance
         errors = np.hypot(*(each.errors(weights) for each in covariances_of(snapshot.fields, repr(snapshot))))
         return critical_value(0.05, freedom_of(snapshot.fields)) * errors

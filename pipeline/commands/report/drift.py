@@ -4,9 +4,9 @@
 
 Real coefficients move by more than their standard errors in most windows. So the
 [report](docs/guides/results.md#the-report) judges a window by how the recent ones have varied. A coefficient's
-**surprise** is its distance from its mean over the four previous windows, scaled by its errors and by its last 26
-surprises. The window is marked as unusual if one surprise is far too large, or if all of them together are, given their
-usual correlations.
+**surprise** is its distance from its mean over the four previous windows, as a multiple of its usual such distance.
+That is estimated from its errors and its last 26 windows. The window is marked as unusual if one surprise is far too
+large, or if all of them together are, given their usual correlations.
 
 The first seven windows are not judged. In fixed windows a lasting shift is marked once, and so is a spike. A cumulative
 model takes a shift in slowly, and can be marked for many windows. Sliding windows are compared only with windows that
@@ -72,10 +72,11 @@ def _marks(values: np.ma.MaskedArray, variances: np.ma.MaskedArray) -> list[Mark
     """Judges each window of one series against the windows before it."""
     surprises, noises = (np.ma.array(np.ones(values.shape), mask=True) for _ in range(2))
     marks: list[Mark] = []
-    usual = [0]
+    usual = [0]  # the indices of the recent windows that are not marked
     for at in range(1, len(values)):
         recent = slice(max(at - _HISTORY, 0), at)
-        # After a mark it is open whether that was a spike or a new level, and neither should be marked twice.
+        # A marked window may be a spike or a new level. So the next one is compared both with the unmarked windows
+        # and with that one alone, and the nearer comparison counts.
         baselines = [usual[-_BASELINE:], *[[at - 1]] * (usual[-1] != at - 1)]
         trials = []
         for baseline in baselines:

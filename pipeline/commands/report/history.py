@@ -1,6 +1,7 @@
-"""What is known of one key's windows: its estimates, its scores, and which windows have too few rows or are unusual.
+"""Works out what the report knows of one key's windows: the estimates, the scores, and which windows are unusual.
 
-Here a window is small if it has few rows both for its coefficients and beside the key's usual windows.
+A window's score tells how well the last earlier model predicted its rows: the loss, the AUC and so on, each also for a
+constant prediction.
 """
 
 from __future__ import annotations
@@ -38,9 +39,11 @@ class KeyHistory:
     places: list[int]
     """Each snapshot's place among the report's periods."""
     of_all_keys: ModelsByTime | None = None
+    """The models that were fitted to all keys' rows together, which are scored beside the key's own."""
 
     @cached_property
     def estimates(self) -> list[dict[str, Parameter]]:
+        """Each window's intercept and coefficients with their errors, without those that its rows do not determine."""
         return [estimates_of(each) for each in self.series]
 
     @cached_property
@@ -67,42 +70,47 @@ class KeyHistory:
         rows = np.array([each.rows for each in recent], float)
         if loss_kind(recent[-1].fields["loss"]).has_classes:
             rows *= [((each.quality or {}).get("intercept_only_loss") or 0) / np.log(2) for each in recent]
-        is_shrunk = "shrinkage" in recent[-1].fields
+        is_shrunk = "shrinkage" in recent[-1].fields  # under --shrink_keys, a key borrows from the others' rows
         return not is_shrunk and bool(np.quantile(rows, 0.75) < _ROWS_PER_PARAMETER * max(len(self.names), 1))
 
     @cached_property
-    def is_small(self) -> NDArray[np.bool_]:
-        return _are_small([each.rows for each in self.series], len(self.names))
+    def is_too_small(self) -> NDArray[np.bool_]:
+        """Whether each window has too few rows to judge by: few for each coefficient, and far fewer than usual."""
+        return _are_too_small([each.rows for each in self.series], len(self.names))
 
     @cached_property
-    def whole(self) -> list[int]:
-        """The indices of the windows that are final, and do not slide beyond the key's last event."""
+    def complete(self) -> list[int]:
+        """The indices of the windows that have closed, except the sliding ones that reach past the key's last event."""
         kept = {id(each) for each in without_tail(reversed(self.series))}
         return [at for at, each in enumerate(self.series) if each.final and id(each) in kept]
 
     @cached_property
     def latest(self) -> int | None:
-        """The window whose model stands for the key: the last whole one that is not small, if there is such a one."""
-        fitted, whole = [at for at, each in enumerate(self.estimates) if each], set(self.whole)
-        return max(fitted, key=lambda at: (not self.is_small[at], at in whole, at), default=None)
+        """The index of the window whose model is shown: the last complete one with enough rows, if there is one."""
+        fitted, whole = [at for at, each in enumerate(self.estimates) if each], set(self.complete)
+        return max(fitted, key=lambda at: (not self.is_too_small[at], at in whole, at), default=None)
 
     @cached_property
-    def all_scores(self) -> list[Evaluation | None]:
+    def unfiltered_scores(self) -> list[Evaluation | None]:
+        """Each window's score, or None if it has no earlier model or no saved sketch."""
         return evaluations(self.folder, self.series, self.of_all_keys)
 
     @cached_property
     def scores(self) -> list[Evaluation | None]:
-        """The scores that are fair: not of a small window's model, and not on few rows."""
-        small = {id(each.fields) for each, is_so in zip(self.series, self.is_small, strict=True) if is_so}
-        unfair = _are_small([each["rows"] if each else 0 for each in self.all_scores], len(self.names)) | self.is_small
+        """Each window's score, or None if it or the window of the model has too few rows to judge by."""
+        small = {id(each.fields) for each, is_so in zip(self.series, self.is_too_small, strict=True) if is_so}
+        unfair = (
+            _are_too_small([each["rows"] if each else 0 for each in self.unfiltered_scores], len(self.names))
+            | self.is_too_small
+        )
         unfair |= [id(each) in small for each in earlier_models(self.series)]
-        return [None if is_so else each for each, is_so in zip(self.all_scores, unfair.tolist(), strict=True)]
+        return [None if is_so else each for each, is_so in zip(self.unfiltered_scores, unfair.tolist(), strict=True)]
 
     @cached_property
-    def marks(self) -> dict[int, dict[str, float]]:
+    def moves(self) -> dict[int, dict[str, float]]:
         """For each unusual window's index: the terms that moved, and by how many of their usual deviations."""
         values, standard, sketching = (self._table(field) for field in ("value", "standard_error", "sketch_error"))
-        values[self.is_small] = np.nan
+        values[self.is_too_small] = np.nan
         rows = np.array([max(each.rows, 1) for each in self.series], float)
         # A cumulative model moves only by its new rows, so by far less than its standard error.
         new_shares = np.clip(np.abs(self.new_rows) / rows, 1 / rows, 1)
@@ -130,8 +138,11 @@ class KeyHistory:
         return found
 
 
-def _are_small(counts: Sequence[int], parameters: int) -> NDArray[np.bool_]:
-    """Marks the windows with too few rows to judge by, beside the usual window. One rare giant is not the usual."""
+def _are_too_small(counts: Sequence[int], parameters: int) -> NDArray[np.bool_]:
+    """Whether each window has too few rows to judge by, compared with the window that a typical row is in.
+
+    That typical size is capped at the upper quartile, so that one huge window does not make all others too small.
+    """
     rows = np.maximum(counts, 0).astype(float)
     usual = float(weighted_quantile(rows, rows, 0.5)) if rows.any() else 0
     if np.count_nonzero(rows) > 2:

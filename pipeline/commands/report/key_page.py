@@ -1,4 +1,8 @@
-"""What the report shows of one key, as JSON values. Each series has an entry for each window that is shown."""
+"""Builds what the report shows of one key, as JSON values. Each series has an entry for each window that is shown.
+
+`at` is an index among the key's snapshots. The values of "place" and "places" are indices among the windows of the
+whole run, and those of "small", "open", "modelless" and "moved" are indices among the windows that are shown.
+"""
 
 from __future__ import annotations
 
@@ -21,19 +25,19 @@ _EARLIER_CURVES = 4
 _CAVEATS = {
     "separable": "some values are unbounded",
     "overdispersed": "its intervals are too narrow",
-    "absent_baseline": "a baseline had no rows",
-    "heavy_tails": "its sample lacks the largest values",
+    "absent_baseline": "a category's first level had no rows",
+    "heavy_tails": "its sketch has lost its most extreme rows",
     "uneven_weights": "a few rows carry most of the weight",
 }
 
 
 def key_page(key: KeyHistory, last: int) -> dict[str, Any]:
-    """Shows the `last` windows. Every verdict is that of the key's whole history."""
+    """Shows the `last` windows. Which are unusual or have too few rows is decided on the key's whole history."""
     shown = range(max(len(key.series) - last, 0), len(key.series))
     series, latest = [key.series[at] for at in shown], key.latest
     curves, in_curves = [], set[str]()
     for term in [] if latest is None else curved_terms(key.series[latest]):
-        usable = (at for at in range(latest or 0, -1, -1) if at == latest or not key.is_small[at])
+        usable = (at for at in range(latest or 0, -1, -1) if at == latest or not key.is_too_small[at])
         if drawn := [*islice((at for at in usable if has_curve(term, key.series[at])), 1 + _EARLIER_CURVES)]:
             newest, *earlier = (key.series[at] for at in drawn)
             curves.append(curve_of(term, newest, earlier) | {"place": key.places[drawn[0]]})
@@ -43,7 +47,7 @@ def key_page(key: KeyHistory, last: int) -> dict[str, Any]:
         "places": [key.places[at] for at in shown],
         "rows": [each.rows for each in series],
         "rejected": [sum(each.rejected.values()) for each in series],
-        "small": [place for place, at in enumerate(shown) if key.is_small[at]],
+        "small": [place for place, at in enumerate(shown) if key.is_too_small[at]],
         "open": [place for place, each in enumerate(series) if not each.final],
         "modelless": [place for place, each in enumerate(series) if each.coefficients is None],
         "amended": sum(each.amended for each in series),
@@ -54,7 +58,7 @@ def key_page(key: KeyHistory, last: int) -> dict[str, Any]:
         "quality": {name: _quality(key, name, shown) for name in _QUALITY},
         "next": _next_windows([key.scores[at] for at in shown]),
         "why_no_scores": _why_no_scores(key),
-        "unusual": [{"place": key.places[at], "behind": [*key.marks[at].items()]} for at in shown if at in key.marks],
+        "unusual": [{"place": key.places[at], "behind": [*key.moves[at].items()]} for at in shown if at in key.moves],
         "warnings": _warnings(key, shown),
     }
 
@@ -90,24 +94,25 @@ def _coefficient(key: KeyHistory, name: str, shown: range) -> dict[str, Any]:
         "value": shortened(each and each.value for each in own),
         "low": lows,
         "high": highs,
-        "moved": [place for place, at in enumerate(shown) if name in key.marks.get(at, ())],
-        "scale": scale([None if key.is_small[at] else low for at, low in zip(shown, lows, strict=True)], highs),
+        "moved": [place for place, at in enumerate(shown) if name in key.moves.get(at, ())],
+        "scale": scale([None if key.is_too_small[at] else low for at, low in zip(shown, lows, strict=True)], highs),
     }
 
 
 def _quality(key: KeyHistory, name: str, shown: range) -> Series:
-    return shortened(None if key.is_small[at] else (key.series[at].quality or {}).get(name) for at in shown)
+    """One figure, such as the AUC, of each shown model on the rows that it was fitted on."""
+    return shortened(None if key.is_too_small[at] else (key.series[at].quality or {}).get(name) for at in shown)
 
 
 def _next_windows(scores: list[Evaluation | None]) -> dict[str, Any] | None:
     """How well each window's rows were predicted by the model before, as series and overall. None without scores."""
     if not (known := [each for each in scores if each]):
         return None
-    sides = {"model": [each or {} for each in scores]}
-    sides |= {side: [each.get(side) or {} for each in sides["model"]] for side in ("constant", "all_keys")}
-    sides["errors"] = [each.get("sketch_errors", {}) for each in sides["model"]]
+    by_kind = {"model": [each or {} for each in scores]}
+    by_kind |= {name: [each.get(name) or {} for each in by_kind["model"]] for name in ("constant", "all_keys")}
+    by_kind["errors"] = [each.get("sketch_errors", {}) for each in by_kind["model"]]
     figures = {
-        side: {name: shortened(each.get(name) for each in own) for name in FIGURES} for side, own in sides.items()
+        kind: {name: shortened(each.get(name) for each in own) for name in FIGURES} for kind, own in by_kind.items()
     }
     ranked = [each for each in known if each.get("auc") is not None]
     auc = sum(each["auc"] * each["rows"] for each in ranked) / sum(each["rows"] for each in ranked) if ranked else None
@@ -118,7 +123,7 @@ def _next_windows(scores: list[Evaluation | None]) -> dict[str, Any] | None:
 def _why_no_scores(key: KeyHistory) -> str:
     if not any(earlier_models(key.series)):
         return "No model has a next window yet."
-    if any(key.all_scores):
+    if any(key.unfiltered_scores):
         return "The windows that could be scored here are too small to judge by."
     return "These figures need the windows' sketches: run with --save_sketch."
 

@@ -16,10 +16,11 @@ _VAGUE = 5  # an interval this many times wider than the median one does not str
 
 
 def estimates_of(snapshot: Snapshot) -> dict[str, Parameter]:
-    """A model's parameters, without those that its rows could not tell.
+    """A model's parameters, without those that its rows do not determine, such as a constant feature's.
 
-    The fit sets such a one to 0, and gives it no error. If a category's baseline had no rows, its other levels and the
-    intercept are measured from another level, so they cannot be compared with other windows and are left out too.
+    The fit sets such a one to 0, and gives it no standard error. If a category's baseline had no rows, its other levels
+    and the intercept are measured from another level, so they cannot be compared with other windows and are left out
+    too.
     """
     has_lasso, found = (snapshot.fields.get("options") or {}).get("lasso"), parameters_of(snapshot.fields)
     unseen = snapshot.fields.get("unseen_levels", {})
@@ -38,7 +39,7 @@ def shortened(values: Iterable[float | None]) -> Series:
 
 
 def scale(lows: Series, highs: Series) -> tuple[float, float] | None:
-    """The span of the well-determined intervals. One separable window would flatten all the others."""
+    """The range of a chart's axis for these intervals. Very wide ones are left out, or they would hide the others."""
     known = [
         (low, high)
         for low, high in zip(lows, highs, strict=True)
@@ -53,7 +54,10 @@ def scale(lows: Series, highs: Series) -> tuple[float, float] | None:
 
 
 def loss_ratio(scores: Sequence[Evaluation | None], side: str | None = None) -> float | None:
-    """The models' total loss over the constants', or that of another `side` such as `all_keys`. Rows count equally."""
+    """The models' total loss on some windows, as a share of the loss of predicting a constant.
+
+    With `side="all_keys"`, it is that of the model of all keys instead. Each window counts by its rows.
+    """
     totals = [0.0, 0.0]
     for score in filter(None, scores):
         own, constant = (score.get(side) or {} if side else score).get("loss"), (score["constant"] or {}).get("loss")

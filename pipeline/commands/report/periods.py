@@ -19,7 +19,7 @@ class Period(NamedTuple):
     name: str
     """Such as "July 2013"."""
     last: str
-    """The name of its last day or month, or else its end."""
+    """A name for sentences such as "no rows after ...": its last day or month, or its end if that is not midnight."""
     time: str
     """The local time at which the period is drawn: its start or, if windows overlap, the start of its newest part."""
     step: int

@@ -172,7 +172,7 @@ def test_a_last_window_with_few_rows_and_events_without_a_time_get_a_notice(tmp_
 def test_a_quantile_model_of_labels_that_are_all_zero_needs_attention(tmp_path):
     table = keyed_rows(0, "squared", [400], 0, windows=4)[0]
     (key,) = report_on(table.assign(y=table.y.where(table.window < 3, 0)), tmp_path, "--loss=l1")["keys"]
-    assert any("estimates nothing" in text for _, text in key["attention"])
+    assert any("has no known effect" in text for _, text in key["attention"])
 
 
 def test_a_change_in_a_cumulative_model_is_dated_by_its_beginning(tmp_path):
