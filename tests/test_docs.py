@@ -117,7 +117,7 @@ def test_the_other_examples_use_options_that_exist(page):
                 parser = Parser()
                 import_module(f"pipeline.commands.{words[0]}").add_arguments(parser)
                 parser.parse_args(words[1:])
-            else:
+            elif words != ["--version"]:  # which would exit
                 choose_runner(make_parser().parse_known_args(words)[1], streaming=False)
 
 

@@ -52,10 +52,7 @@ _WARNINGS = {  # the gravity and the sentence of each warning that calls for att
     "not_converged": (3, "The fit of {} stopped before it had settled."),
     "ill_conditioned": (3, "In {}, some features are so alike that rounding hides their effects."),
     "uneven_weights": (3, "The model of {} cannot be trusted, because a few rows carry most of the weight."),
-    "heavy_tails": (
-        3,
-        "The model of {} cannot be trusted, because its sketch has lost its most extreme rows.",
-    ),
+    "heavy_tails": (3, "The model of {} cannot be trusted, because its sketch has lost its most extreme rows."),
     "small_sample": (2, "The model of {} was estimated from very few of its rows."),
 }
 
