@@ -67,6 +67,7 @@ def test_clicks_before_and_after_their_impressions_give_the_joined_rows_digests(
 
 
 def test_the_join_forgets_an_impression_after_its_memory_and_logs_a_lone_click(caplog):
+    caplog.set_level("WARNING")  # an earlier run in this process silences the root logger
     exec(program({}).partition("with beam.Pipeline")[0], names := {"__name__": "clicks"})
     now, memory, row = round(time.time()), names["MEMORY"], {"id": 1}
     script = Script().advance_watermark_to(now).add_elements([("1", row), ("2", row)])
