@@ -100,6 +100,6 @@ HAS_ADDS = "add_events"
 events, which add amounts to an existing row's values."""
 
 
-def counted(count: float, noun: str, plural: str = "") -> str:
-    """A count with its noun, such as "1 event" or "1,200 events". Give `plural` if it is not the noun and an s."""
-    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+def counted(count: float, noun: str) -> str:
+    """A count with its noun, such as "1 event" or "1,200 events"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

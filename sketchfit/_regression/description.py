@@ -144,8 +144,8 @@ def _about_clusters(shape: Shape, clusters: Clusters | None) -> dict[str, Any]:
 def failed(model: Model, error: Exception) -> Model:
     """The model with the status `failed`, and a warning that gives this numerical error."""
     advice = "look for values, weights or offsets that are far larger than the others"
-    warning = {"code": "failed", "message": f"the arithmetic broke down, because {error}: {advice}"}
-    return replace(model, status="failed", exact=False, warnings=[*model.warnings, warning])
+    warnings = listed([("failed", f"the arithmetic broke down, because {error}: {advice}")])
+    return replace(model, status="failed", exact=False, warnings=model.warnings + warnings)
 
 
 def with_fit(

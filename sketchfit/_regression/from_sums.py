@@ -39,7 +39,7 @@ import numpy as np
 
 from sketchfit._base.feature_names import has_offset
 from sketchfit._regression.analysis import Analysis, estimate_of
-from sketchfit._regression.description import Model, with_fit, with_quality
+from sketchfit._regression.description import Model, listed, with_fit, with_quality
 from sketchfit._regression.estimators.estimate import Estimate, Stratum
 from sketchfit._regression.inference.quality_errors import quality_errors
 from sketchfit._regression.inference.sampled_sums import SampledRows
@@ -90,13 +90,13 @@ def fit_within_levels(model: Model, reading: Reading, options: FitOptions) -> An
     if (levels := reading.levels) is None:
         advice = "use a field with fewer values, a --key_field, or shorter windows"
         message = f"--absorb {','.join(reading.shape.absorb)} has had more than {MOST_LEVELS:,} values: {advice}"
-        warnings = [*model.warnings, {"code": "too_many_levels", "message": message}]
+        warnings = model.warnings + listed([("too_many_levels", message)])
         return Analysis(replace(model, status="failed", exact=False, warnings=warnings), reading, options)
     if not len(levels):
         return Analysis(replace(model, status="empty"), reading, options)
     if levels.within.root is None:
         message = "the sums for the values of --absorb are impossible, because some deletes do not match their rows"
-        warnings = [*model.warnings, {"code": "failed", "message": message}]
+        warnings = model.warnings + listed([("failed", message)])
         return Analysis(replace(model, status="failed", exact=False, warnings=warnings), reading, options)
     return fit_moments(replace(model, exact=not model.warnings), reading, options, levels.within, None)
 

@@ -20,7 +20,7 @@ from sketchfit._base.errors import InputError
 from sketchfit._base.weighted import Floats
 from sketchfit._losses import LOSSES, SmoothLoss
 from sketchfit._regression.analysis import Analysis, solve_reading
-from sketchfit._regression.description import Model, failed, unfitted, with_fit, with_quality
+from sketchfit._regression.description import Model, failed, listed, unfitted, with_fit, with_quality
 from sketchfit._regression.estimators.estimate import ROW
 from sketchfit._regression.exact import fit_exact
 from sketchfit._regression.from_sums import fit_cell_means, fit_moments, fit_within_levels
@@ -115,7 +115,7 @@ def _fit_general(model: Model, reading: Reading, options: FitOptions, samples: S
         return fit_moments(replace(model, exact=not model.warnings), reading, options, reading.moments[0], samples)
     if model.status == "invalid_target":
         message = f"{options.loss} loss needs targets that are {loss_of(options).targets}"
-        model.warnings.append({"code": model.status, "message": message})
+        model.warnings += listed([("invalid_target", message)])
     if model.status != "ok":
         return Analysis(model, reading, options)
     try:

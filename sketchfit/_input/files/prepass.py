@@ -158,7 +158,7 @@ def find_levels(plan: FilePlan, column: str, least_rows: int, resolve: Resolve) 
     rare, over = max(len(by_count) - len(common) + lingering, MOST_COUNTED * forgotten), "over " * forgotten
     if len(levels := [*common[:1], *sorted(common[1:], key=float if is_term else None), *[OTHERS] * bool(rare)]) < 2:
         raise tally.error(*_too_few(column, len(common), least_rows, f"{over}{len(common) + rare:,}", bool(rare)))
-    pooled = f", and {OTHERS!r} for {over}{rare:,} rare level{'s' * (rare > 1)} and any new one" * bool(rare)
+    pooled = f", and {OTHERS!r} for {over}{counted(rare, 'rare level')} and any new one" * bool(rare)
     note = f"The levels of {column!r} are {listing(levels[: len(common)])}{pooled}. The first is the baseline."
     if len(by_count) > MOST_LEVELS:
         note += f" Pooling so many can bias the other coefficients: for least squares, use --absorb {column} instead."
