@@ -118,7 +118,8 @@ class Document(TypedDict):
     key: str | None
     """The key. Null if the run has none, and for the model of all keys."""
     window: WindowFields | None
-    """Its `start`, its exclusive `end`, and `cumulative` if it is so. Null if the run has no windows."""
+    """The window's `start`, its exclusive `end`, and `cumulative` if it is cumulative. Null if the run has no
+    windows."""
     run: NotRequired[str]
     """The identity of the stream that wrote it, such as `20240501T100000Z-3fa9c2d1`, which begins with the time of its
     first start, so a later stream's `run` sorts after it. It survives restarts and rebuilds, but not `--overwrite`. A
@@ -165,7 +166,7 @@ class Document(TypedDict):
     or the upper triangle R for which the matrix is RᵀR: by rows, with the intercept first, as little-endian doubles in
     Base64. Ignore the column of a coefficient whose error is null."""
     balance: NotRequired[ErrorFields | None]
-    """With robust errors, the share of the rows that decide each coefficient, for sequential intervals."""
+    """The share of the rows that decide each coefficient, which sequential intervals need. Only with robust errors."""
     quality: dict[str, Any] | None
     """The model's [scores on its own rows](docs/reference/snapshots.md#quality)."""
     quality_errors: NotRequired[dict[str, float | None] | None]
@@ -177,7 +178,8 @@ class Document(TypedDict):
     evaluation: NotRequired[dict[str, Any]]
     """In a stream's final snapshots, [how well the previous model predicted](docs/reference/command.md#evaluate) it."""
     sketch: SketchFields
-    """Its `digest`, `stored_rows` (buckets), `bytes`, `sampled_rows`, `solver_rows`, and the options of its size."""
+    """The sketch's `digest`, `stored_rows` (buckets), `bytes`, `sampled_rows`, `solver_rows`, and the options of its
+    size."""
     pilot: NotRequired[AidFields]
     """Whether an earlier model was `used` as a pilot: with its `source` and `digest`, or else with the
     [`reason`](docs/reference/codes.md#why-a-pilot-was-not-used)."""
@@ -187,13 +189,13 @@ class Document(TypedDict):
     cells: NotRequired[CellFields]
     """In a large window, whether its distinct rows were `used`, with their `count` or else the `reason`."""
     clusters: NotRequired[ClusterFields]
-    """With [clustered errors](docs/reference/statistics.md#clustered-errors), their `field`, `count` and `groups`."""
+    """The `field`, `count` and `groups` of [clustered errors](docs/reference/statistics.md#clustered-errors)."""
     absorbed: NotRequired[AbsorbedFields]
-    """With [fixed effects](docs/reference/statistics.md#fixed-effects), their `field`, and how many `levels` have
+    """The `field` of [fixed effects](docs/reference/statistics.md#fixed-effects), and how many of its `levels` have
     rows."""
     shrinkage: NotRequired[ShrinkageFields]
-    """With `--shrink_keys`, the `share` of a key's model that comes from the other keys, and its prior's `scale`,
-    `keys` and `window`."""
+    """The `share` of a key's model that comes from the other keys, and its prior's `scale`, `keys` and `window`. Only
+    with `--shrink_keys`."""
     prior: NotRequired[dict[str, Any]]
     """In the model of all keys, what was learnt about the keys: its `window`, `keys`, `rows`, `mean`, `spread`, `scale`
     and `dispersion`. `root` is the scaled covariance, stored as in `covariance`. `mean_root` stores the covariance of

@@ -123,7 +123,7 @@ class _Shared:
     windows: Windows | None
     sums: list[PaneSums] = field(default_factory=list)
     idle: list[PaneSums] = field(default_factory=list)
-    """Those of the `sums` that no bundle is adding to at the moment."""
+    """The entries of `sums` that no bundle is adding to at the moment."""
     seen: SeenIds = field(default_factory=SeenIds)
     finished: int = 0
     """How many threads have given out all of their windows."""

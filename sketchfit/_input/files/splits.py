@@ -109,7 +109,7 @@ def _is_blank(columns: Columns, name: str) -> Mask:
 
 
 def _unless_missing(text: str) -> bool | None:
-    """None if the text marks a missing value, and otherwise True."""
+    """Returns True for a text that is a value, and None for one that marks a missing value, such as `NA`."""
     return None if plain_spelling(text) in MISSING_MARKS else True
 
 
