@@ -69,11 +69,16 @@ class RunEnd(NamedTuple):
 
     place: int
     share: float
-    """How much of it the input covers, as far as the rows of all keys tell. Files may end at any time."""
+    """How much of its last slide the input covers, as far as the rows of all keys tell. Files may end at any time.
+
+    A window that does not slide counts as one slide.
+    """
     usual_rows: float = 0
-    """How many rows all keys together had in a typical one of the periods before."""
+    """How many rows all keys together had in a typical one of the slides before."""
     rows_after: int | None = None
-    """The rows of a later period that has too few to count as over, or None if there is no such period."""
+    """The rows of a later slide that has too few to count as over, or None if there is no such slide."""
+    unit: str = "window"
+    """What the page calls a slide."""
 
     @staticmethod
     def of(histories: Iterable[KeyHistory]) -> RunEnd | None:
@@ -87,24 +92,32 @@ class RunEnd(NamedTuple):
             )
         before = [totals[place] for place in range(last - 4, last) if place in totals]
         usual = float(np.median(before or [totals[last]]))
-        share = totals[last] / max(usual, 1) if before and not is_stream else 1
+        if last < 0 or is_stream:
+            return RunEnd(last, 1, usual) if last >= 0 else None
+        newest, unit = totals[tail := max(totals)], "window"
+        if tail > last:  # sliding windows go on past the end of the files, and the very last holds only the last slide
+            slides = min(tail - last, RECENT - 2)
+            usual, unit = (totals[tail - slides] - newest) / slides, "slide"
+        share = newest / usual if usual > 0 else 1
         if share < _FALLEN:
-            return RunEnd(last - 1, 1, usual, totals[last])
-        return RunEnd(last, min(share, 1), usual) if last >= 0 else None
+            return RunEnd(last - 1, 1, usual, newest, unit)
+        return RunEnd(last, min(share, 1), usual, unit=unit)
 
 
 def notices_of(periods: Periods, end: RunEnd | None, rejections: Rejections) -> Iterator[str]:
     """Sentences about troubles of the whole run, which no key's own windows show."""
     if end and end.rows_after is not None:
+        period = periods[end.place + 1]
+        name = period.name if end.unit == "window" else f"up to {period.last}"
         yield (
-            f"The last window, {periods[end.place + 1].name}, has {counted(end.rows_after, 'row')}, where those before "
-            f"had about {_roughly(end.usual_rows)}. Either the input ends early in that window, or most of its rows "
+            f"The last {end.unit}, {name}, has {counted(end.rows_after, 'row')}, where those before had about "
+            f"{_roughly(end.usual_rows)}. Either the input ends early in that {end.unit}, or most of its rows "
             "are missing. The page judges the window before it instead."
         )
     if end and rejections.unplaced >= max(_FEWEST, 0.1 * end.usual_rows):
         yield (
             f"{rejections.unplaced:,} rejected events belong to no window, because their key or their time could not "
-            f"be read. A window has about {_roughly(end.usual_rows)} rows."
+            f"be read. A {end.unit} has about {_roughly(end.usual_rows)} rows."
         )
 
 
@@ -133,8 +146,11 @@ def _about_outage(
     rows = int(key.new_rows[-1]) * has_later
     rejected = rejections.after_the_end + int(key.new_rejections[-1]) * has_later
     if rejected >= max(_FEWEST, rows):
-        since = periods[key.places[judged[-1]]].last
-        yield Concern(9, f"{'Most' if rows else 'All'} of its events have been rejected after {since}.")
+        amount, since = "Most" if rows else "All", periods[key.places[judged[-1]]].last
+        if 2 * key.new_rejections[judged[-1]] < rejected:
+            yield Concern(9, f"{amount} of its events have been rejected after {since}.")
+        else:  # the judged window has many of them too, so they began earlier than its end
+            yield Concern(9, f"{amount} of its latest events have been rejected.")
 
 
 def _about_rows(key: KeyHistory, judged: Sequence[int], periods: Periods, end: RunEnd) -> Iterator[Concern]:
@@ -148,10 +164,11 @@ def _about_rows(key: KeyHistory, judged: Sequence[int], periods: Periods, end: R
     *earlier, lull = [len([*run]) for is_low, run in groupby(are_low) if is_low] or [0]
     if sum(each >= lull for each in earlier) >= 2:
         return
-    if missed and usual * (missed - 1 + end.share) >= _FEWEST:
+    expected = usual * (key.stride - 1 + end.share) / key.stride  # in a last window that the input only partly covers
+    if missed and usual / key.stride * (missed - 1 + end.share) >= _FEWEST:
         before = f"Before that it had about {_roughly(usual)} rows in each window."
         yield Concern(7 if missed <= _USUAL else 1, f"It has had no rows after {period.last}. {before}")
-    elif not missed and usual * end.share >= 2 * _FEWEST and rows[-1] < _FALLEN * usual * end.share:
+    elif not missed and expected >= 2 * _FEWEST and rows[-1] < _FALLEN * expected:
         fall = f"from about {_roughly(usual)} in each window to {rows[-1]:,}"
         yield Concern(6, f"Its rows fell {fall} in {_naming(key, last, periods)}.")
 

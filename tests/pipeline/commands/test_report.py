@@ -169,6 +169,26 @@ def test_a_last_window_with_few_rows_and_events_without_a_time_get_a_notice(tmp_
     assert unplaced.startswith("200 rejected events belong to no window")
 
 
+@pytest.mark.parametrize("window", ["4m", "10m"])
+def test_sliding_windows_whose_input_ends_early_get_a_notice_and_only_a_stopped_key_is_named(tmp_path, window):
+    table = keyed_rows(0, "squared", [100] * 3, 0, windows=16)[0]
+    stopped, _, busy = table.shop.unique()
+    last = table[(table.window == 15) & (table.shop == busy)].head(2)
+    table = table[(table.window < 12) | ((table.window < 15) & (table.shop != stopped)) | table.index.isin(last.index)]
+    contents = report_on(table, tmp_path, "--loss=squared", "--key_field=shop", f"--window={window}", "--slide=1m")
+    assert [key["key"] for key in contents["keys"] if "no rows" in str(key["attention"])] == [stopped]
+    (notice,) = contents["notices"]
+    assert re.match(r"The last slide, up to \S+ 10:16, has 2 rows, where those before had about 2\d0\.", notice)
+
+
+@pytest.mark.parametrize("flags", [[], ["--window=4m", "--slide=1m"]], ids=str)
+def test_an_outage_that_began_in_the_judged_window_is_not_dated_after_it(tmp_path, flags):
+    table = keyed_rows(0, "squared", [400], 0, windows=12)[0]
+    table = table.assign(x2=table.x2.where((table.window < 9) | (table.index % 40 == 0)))
+    (key,) = report_on(table, tmp_path, "--loss=squared", *flags)["keys"]
+    assert key["attention"][0][1] == "Most of its latest events have been rejected."
+
+
 def test_a_quantile_model_of_labels_that_are_all_zero_needs_attention(tmp_path):
     table = keyed_rows(0, "squared", [400], 0, windows=4)[0]
     (key,) = report_on(table.assign(y=table.y.where(table.window < 3, 0)), tmp_path, "--loss=l1")["keys"]
