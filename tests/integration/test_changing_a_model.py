@@ -76,7 +76,8 @@ def test_a_feature_and_a_level_are_added_after_the_head_has_expired_and_no_predi
         first.until(lambda: service.serves(v1, day=4))
         table.run(DAYS.format(6, 6))
         first.until(lambda: service.serves(v1, day=5))
-        (expired,) = models.admin.delete_records([TopicPartition(table.topic.name, 0, 1300)]).values()
+        # The first six days expire. They are closed, so they have been read, but the seventh may still be arriving.
+        (expired,) = models.admin.delete_records([TopicPartition(table.topic.name, 0, 6 * 200)]).values()
         expired.result(60)
 
         time.sleep(0.01)
