@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import os
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from pipeline.commands.evaluate.all_keys import models_of_all_keys, verdict
 from pipeline.commands.evaluate.scores import ModelsByTime
 from pipeline.commands.models import ByKey, has_keys
-from pipeline.commands.report.attention import RunEnd, concerns_of, notices_of
+from pipeline.commands.report.activity import Activity
+from pipeline.commands.report.attention import concerns_of
 from pipeline.commands.report.drift import LEAST_HISTORY
 from pipeline.commands.report.history import KeyHistory
 from pipeline.commands.report.key_page import key_page, model_table
+from pipeline.commands.report.notices import notices_of
 from pipeline.commands.report.numbers import loss_ratio, shortened
 from pipeline.commands.report.periods import Periods
 from pipeline.commands.report.rejections import rejections_in
@@ -24,11 +26,17 @@ from sketchfit._snapshots.document import is_cumulative, window_of
 from sketchfit._snapshots.evaluation import Evaluation
 
 
-def contents(path: str, by_key: ByKey, last: int | None = None, others: ByKey | None = None) -> dict[str, Any]:
+def contents(
+    path: str,
+    by_key: ByKey,
+    last: int | None = None,
+    others: ByKey | None = None,
+    cut_keys: Collection[str | None] = (),
+) -> dict[str, Any]:
     """Builds the report's data from each key's `last` windows.
 
     `others` are the snapshots of the keys that `--key` leaves out. They are not shown, but tell how far the run has
-    got.
+    got. `cut_keys` are the keys whose earliest windows were not read.
     """
     first, settings = next(iter(by_key.values()))[0].fields, SnapshotFolder(path).settings()
     everyone, last = (others or {}) | by_key, last or max(map(len, by_key.values()))
@@ -39,10 +47,10 @@ def contents(path: str, by_key: ByKey, last: int | None = None, others: ByKey | 
         for key, series in everyone.items()
     }
     ends = {key: window.end for key, series in everyone.items() if (window := window_of(series[-1].fields))}
-    end, rejections = RunEnd.of(histories.values()), rejections_in(Folder(path), ends)
+    activity, rejections = Activity(histories, periods, cut_keys), rejections_in(Folder(path), ends)
     pages = [
         key_page(histories[key], last)
-        | {"attention": concerns_of(histories[key], periods, end, rejections[key], len(everyone))}
+        | {"attention": concerns_of(histories[key], activity.rows[key], activity, periods, rejections[key])}
         | {"rejections": rejections[key].causes}
         for key in by_key
     ]
@@ -62,7 +70,7 @@ def contents(path: str, by_key: ByKey, last: int | None = None, others: ByKey | 
         "has_keys": is_keyed,
         "keys": pages,
         "rejections": rejections[None].causes,
-        "notices": [*notices_of(periods, end, rejections[None])],
+        "notices": [*notices_of(activity, periods, rejections)],
         "overview": _overview(keyed, last) if is_keyed else None,
         "pooled": None if None in by_key else _pooled_model(pooled, keyed, periods),
     }

@@ -71,3 +71,8 @@ def in_words(ratio: float) -> str:
     if ratio >= 2:
         return "over a million times worse" if ratio > 1e6 else f"{float(f'{ratio:.2g}'):,g} times worse"
     return "no better" if abs(ratio - 1) < 0.005 else f"{abs(ratio - 1):.0%} {'better' if ratio < 1 else 'worse'}"
+
+
+def roughly(rows: float) -> str:
+    """A number of rows, rounded to two significant digits."""
+    return f"{float(f'{rows:.2g}'):,.0f}"

@@ -130,6 +130,6 @@ function listKeys() {
   const wanted = byId("key-search").value.trim().toLowerCase();
   const found = ownKeys.filter((key) => key.key.toLowerCase().includes(wanted)).sort(ORDERS[byId("key-order").value]);
   const row = (key) => [linkTo(key), key.latest ? periodName(key.latest.place) : "none", count(usualRows(key)), key.next?.overall.words ?? "", key.attention[0]?.[1] ?? ""];
-  const build = (keys) => (keys.length ? table(["Key", "Latest model", "Its rows", "Predictions, against a constant's", "Needs attention"], keys.map(row), [2]) : element("p", {}, "No key has that in its name."));
+  const build = (keys) => (keys.length ? table(["Key", "Latest model", "Its rows", "All its predictions, against a constant's", "Needs attention"], keys.map(row), [2]) : element("p", {}, "No key has that in its name."));
   showSome(byId("keys"), found, KEYS_LISTED, build);
 }

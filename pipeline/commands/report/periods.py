@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from collections.abc import Iterable
 from datetime import datetime, timedelta
 from itertools import pairwise
+from operator import lt
 from typing import NamedTuple
 
 from sketchfit import Snapshot
@@ -29,6 +31,12 @@ class Period(NamedTuple):
 class Periods(list[Period]):
     """Every window that any key has, in order of time. A run without windows has one period."""
 
+    slide: timedelta | None = None
+    """The shortest time from one window to the next."""
+    are_cumulative = are_sliding = False
+    slides_in_a_window: int | None = None
+    """None unless windows slide, and each is a whole number of slides."""
+
     def __init__(self, snapshots: Iterable[Snapshot], timezone: str | None) -> None:
         spans = {each.end: each for each in snapshots}
         ends, zone = sorted(filter(None, spans)), zone_named(timezone or "UTC")
@@ -37,13 +45,23 @@ class Periods(list[Period]):
             self.append(Period("all rows", "all rows", "all rows", 0))
             return
         starts = [spans[end].start or end for end in ends]
-        slide = min([ends[0] - starts[0], *(later - earlier for earlier, later in pairwise(ends))])
+        self.slide = slide = min([ends[0] - starts[0], *(later - earlier for earlier, later in pairwise(ends))])
+        self.are_cumulative = is_cumulative(spans[ends[0]].fields)
+        self.are_sliding = not self.are_cumulative and any(map(lt, starts[1:], ends))
         for start, end, before in zip(starts, ends, [None, *ends], strict=False):
             steps = int((end - before) / slide + 0.25) if before else 0  # days and months differ in length
             newest = start if end - start < 1.5 * slide else before if before and steps == 1 else end - slide
             first, last, drawn = (each.astimezone(zone).replace(tzinfo=None) for each in (start, end, newest))
-            names = _names(first, last, is_cumulative(spans[end].fields))
+            names = _names(first, last, self.are_cumulative)
             self.append(Period(*names, drawn.isoformat(" "), self[-1].step + steps if self else 0))
+        # Only in windows of whole slides does one start where another ends.
+        adjacent = [(self._places[start], place) for place, start in enumerate(starts) if start in self._places]
+        if self.are_sliding and adjacent:
+            self.slides_in_a_window = min(self[later].step - self[earlier].step for earlier, later in adjacent)
+
+    def at(self, step: int) -> Period:
+        """The period at a step at which some key has a window."""
+        return self[bisect_left(self, step, key=lambda period: period.step)]
 
     def place_of(self, snapshot: Snapshot) -> int:
         return self._places[snapshot.end]

@@ -25,6 +25,10 @@ class Rejections:
     """How many belong to no window, because their key or their time cannot be read."""
 
     @property
+    def count(self) -> int:
+        return sum(cause["count"] for cause in self.by_code.values())
+
+    @property
     def causes(self) -> list[dict[str, Any]]:
         """The entries of `by_code`, the most frequent first."""
         return sorted(self.by_code.values(), key=lambda cause: -cause["count"])

@@ -79,7 +79,8 @@ def test_only_keys_that_are_amiss_need_attention_and_each_says_why(of_shops):
         reasons.pop("stopped")
         == "It has had no rows after 2024-05-25. Before that it had about 200 rows in each window."
     )
-    assert reasons.pop("fallen") == "Its rows fell from about 200 in each window to 20 in 2024-06-09."
+    fallen = "It had about 200 rows in each window up to 2024-06-08, but only 20 in the 1 window since."
+    assert reasons.pop("fallen") == fallen
     assert reasons.pop("spoilt") == "25% of the events of 2024-06-09 were rejected."
     assert re.fullmatch(r"The rows of 2024-06-09 were predicted .* worse than by a constant.", reasons.pop("flipped"))
     assert not reasons
@@ -156,7 +157,7 @@ def test_an_outage_in_which_every_event_is_rejected_needs_attention(tmp_path, fl
     table = keyed_rows(0, "squared", [100, 100], 0, windows=12)[0]
     contents = report_on(table.assign(x2=table.x2.where(table.window < 9)), tmp_path, "--loss=squared", *flags)
     for key in contents["keys"]:
-        assert re.fullmatch(r"(All|Most) of its events have been rejected after \S+ 10:09\.", key["attention"][0][1])
+        assert re.fullmatch(r"All of its events have been rejected after \S+ 10:09\.", key["attention"][0][1])
 
 
 def test_a_last_window_with_few_rows_and_events_without_a_time_get_a_notice(tmp_path):
@@ -165,7 +166,7 @@ def test_a_last_window_with_few_rows_and_events_without_a_time_get_a_notice(tmp_
     table = table.assign(ts=table.ts.where((table.window > 0) | (table.index % 2 == 0)))
     table = table[(table.window < 7) | (table.index % 20 == 0)]
     short, unplaced = report_on(table, tmp_path, "--loss=squared")["notices"]
-    assert "has 20 rows, where those before had about 400." in short
+    assert "has 20 rows, where earlier ones had about 400." in short
     assert unplaced.startswith("200 rejected events belong to no window")
 
 
@@ -178,7 +179,7 @@ def test_sliding_windows_whose_input_ends_early_get_a_notice_and_only_a_stopped_
     contents = report_on(table, tmp_path, "--loss=squared", "--key_field=shop", f"--window={window}", "--slide=1m")
     assert [key["key"] for key in contents["keys"] if "no rows" in str(key["attention"])] == [stopped]
     (notice,) = contents["notices"]
-    assert re.match(r"The last slide, up to \S+ 10:16, has 2 rows, where those before had about 2\d0\.", notice)
+    assert re.match(r"The last slide, up to \S+ 10:16, has 2 rows, where earlier ones had about 2\d0\.", notice)
 
 
 @pytest.mark.parametrize("flags", [[], ["--window=4m", "--slide=1m"]], ids=str)
