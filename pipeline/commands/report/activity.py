@@ -26,6 +26,7 @@ FEWEST = 20
 FALLEN = 0.2
 """Rows have fallen if they are under this share of the usual number."""
 
+_NEARLY = 0.8  # the share of its usual rows that a key has in a window that is whole
 _CYCLES = timedelta(weeks=3)  # long enough to hold two earlier weekends
 
 
@@ -34,7 +35,7 @@ class RunEnd(NamedTuple):
 
     step: int
     share: float
-    """How much of the step the input covers, as far as the rows of all keys tell. Files may end at any time."""
+    """How much of the step the input covers, as far as the keys' rows tell. Files may end at any time."""
     usual_rows: float
     """How many rows all keys together had in a typical one of the steps before."""
     short_step: int | None = None
@@ -64,7 +65,7 @@ class Activity:
         # Only a stream's snapshots have the field `changes`.
         is_stream = any(key.series[-1].fields.get("changes") is not None for key in keys.values())
         slides = 1 if is_stream else periods.slides_in_a_window or 1
-        last = max((periods[key.places[at]].step for key in keys.values() for at in key.complete), default=-1)
+        last = _last_step_over(keys.values(), periods, is_stream)
         self.unit = "slide" if slides > 1 else "window"
         """What the page calls a step."""
         self.lately = max(USUAL, _CYCLES // periods.slide if periods.slide else 0)
@@ -74,7 +75,7 @@ class Activity:
         """The rows of all keys together."""
         for rows in self.rows.values():
             self.totals.update(rows)
-        self.end = _run_end(self.totals, last, is_stream) if last >= 0 else None
+        self.end = _run_end(self.rows.values(), self.totals, last, is_stream) if last >= 0 else None
         """None if no window is over yet."""
         # Before this step, `totals` may lack some keys' rows.
         self._whole_from = max((periods[keys[name].places[0]].step for name in cut_keys), default=0)
@@ -122,9 +123,28 @@ def _rows_by_slide(by_window: Mapping[int, int], slides: int) -> dict[int, int]:
     return {step: rows for step, rows in found.items() if rows}
 
 
-def _run_end(totals: Mapping[int, int], last: int, is_stream: bool) -> RunEnd:
-    """Judges by the `last` step or, if files seem to end early in it, by the last one before it that has rows."""
-    before, newest = sorted(step for step in totals if step < last)[-4:], totals.get(last, 0)
-    usual = float(np.median([totals[step] for step in before] or [newest]))
-    share = min(newest / usual, 1) if usual > 0 and not is_stream else 1
+def _last_step_over(keys: Iterable[KeyHistory], periods: Periods, is_stream: bool) -> int:
+    """The step of the last window that is over, or -1. It does not reach past the end of the files."""
+    may_be_empty = is_stream or not periods.are_sliding  # a deleted row leaves empty sliding windows past that end
+    over = (key.places[at] for key in keys for at in key.complete if may_be_empty or key.series[at].rows)
+    return max((periods[place].step for place in over), default=-1)
+
+
+def _run_end(by_key: Iterable[Mapping[int, int]], totals: Mapping[int, int], last: int, is_stream: bool) -> RunEnd:
+    """Judges by the `last` step or, if files seem to end early in it, by the last one before it that has rows.
+
+    The step counts as whole if half of the busy keys have nearly their usual rows in it, however few the others have.
+    """
+    before = sorted(step for step in totals if step < last)[-4:]
+
+    def usual_of(rows: Mapping[int, int]) -> float:
+        return float(np.median([rows.get(step, 0) for step in before or [last]]))
+
+    usual = usual_of(totals)
+    if is_stream or usual <= 0:
+        return RunEnd(last, 1, usual)
+    share = totals.get(last, 0) / usual
+    shares = [rows.get(last, 0) / own for rows in by_key if (own := usual_of(rows)) >= FEWEST]
+    if share >= 1 or np.quantile(shares or [share], 0.5, method="higher") >= _NEARLY:
+        return RunEnd(last, 1, usual)
     return RunEnd(before[-1], 1, usual, short_step=last) if share < FALLEN else RunEnd(last, share, usual)

@@ -17,7 +17,6 @@ from pipeline.commands.report.history import KeyHistory
 from pipeline.commands.report.numbers import in_words, loss_ratio, roughly
 from pipeline.commands.report.periods import Periods
 from pipeline.commands.report.rejections import Rejections
-from sketchfit._base.messages import counted
 
 WITHOUT_MODEL = {
     "empty": "it has no rows",
@@ -93,27 +92,36 @@ def _about_outage(
 
 
 def _about_rows(rows: Mapping[int, int], activity: Activity, end: RunEnd, periods: Periods) -> Iterator[Concern]:
-    """Says if the key has stopped or has far fewer rows, unless it has had such lulls before, as at weekends."""
-    if not (steps := sorted(step for step in rows if step <= end.step)):
+    """Says if the key has stopped or has far fewer rows, unless it has had such lulls before, as at weekends.
+
+    A step that the input covers only in part can clear a key, but does not count against it, since the key's rows may
+    come later in the day.
+    """
+    if sum(rows.values()) < FEWEST or not (steps := sorted(step for step in rows if step <= end.step)):
         return
     recent = [rows.get(step, 0) for step in range(max(steps[0], steps[-1] - USUAL), steps[-1] + 1)]
-    missed = end.step - steps[-1]
-    usual = float(np.median(recent) if missed else np.quantile(recent[:-1] or [0], 0.75, method="lower"))
+    usual = float(np.median(recent) if steps[-1] < end.step else np.quantile(recent[:-1] or [0], 0.75, method="lower"))
     busy = [step for step in steps if rows[step] >= FALLEN * usual * (end.share if step == end.step else 1)]
-    if not busy or busy[-1] == end.step:
+    last_whole = end.step if end.share == 1 else end.step - 1
+    if not busy or busy[-1] >= last_whole:
         return
-    lull = Lull(busy[-1], end.step - busy[-1])
+    lull, missed = Lull(busy[-1], last_whole - busy[-1]), last_whole - max(rows)
     if activity.is_regular(lull, lulls_between(busy)):
         return
-    unit, last = activity.unit, periods.at(steps[-1])
-    before = f"about {roughly(usual)} {'new rows' if periods.are_cumulative else 'rows'} in each {unit}"
-    if missed and usual * (missed - 1 + end.share) >= FEWEST:
-        is_dated = unit == "slide" or not periods.are_sliding  # a sliding window ends long after its last row
-        stop = f"It has had no rows after {last.last}" if is_dated else f"Its last window with rows is {last.name}"
-        yield Concern(7 if missed <= activity.lately else 1, f"{stop}. Before that it had {before}.")
-    elif usual * (lull.length - 1 + end.share) >= 2 * FEWEST:
-        few, since = sum(rows[step] for step in steps if step > lull.after), periods.at(lull.after).last
-        yield Concern(6, f"It had {before} up to {since}, but only {few:,} in the {counted(lull.length, unit)} since.")
+    has_stopped = missed > 0 and usual * missed >= FEWEST
+    # The one step in which a key stops is no fall.
+    has_fallen = usual * lull.length >= 2 * FEWEST and not (has_stopped and lull.length <= missed + 1)
+    is_dated = activity.unit == "slide" or not periods.are_sliding  # a sliding window ends long after most of its rows
+    its_rows, before = "new rows" if periods.are_cumulative else "rows", f"{roughly(usual)} in each {activity.unit}"
+    is_old = missed > activity.lately
+    if has_stopped:
+        last = periods.at(max(rows))
+        stop = f"It has had no {its_rows} after {last.last}." if is_dated else f"Its last rows are in {last.name}."
+        yield Concern(1 if is_old else 7, stop if has_fallen else f"{stop} Before that it had about {before}.")
+    if has_fallen and not is_old:
+        few = sum(rows[step] for step in steps if lull.after < step <= last_whole) / lull.length
+        when = f" after {periods.at(lull.after).last}," if is_dated else ""
+        yield Concern(6, f"Its {its_rows} fell{when} from about {before} to about {roughly(few)}.")
 
 
 def _about_rejections(key: KeyHistory, judged: Sequence[int], periods: Periods) -> Iterator[Concern]:

@@ -27,7 +27,7 @@ def notices_of(activity: Activity, periods: Periods, rejections: Mapping[str | N
         rows = counted(activity.totals[end.short_step], "new row" if periods.are_cumulative else "row")
         yield (
             f"The last {unit}, {name}, has {rows}, where earlier ones had about {roughly(end.usual_rows)}. "
-            f"Either the input ends early in that {unit}, or most of its rows are missing. "
+            f"The input may end early in that {unit}, it may be a quiet time, or rows may be missing. "
             f"So the page judges the keys only up to {periods.at(end.step).last}."
         )
     if end and (unplaced := rejections[None].unplaced) >= max(FEWEST, 0.1 * end.usual_rows):

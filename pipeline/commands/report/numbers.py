@@ -75,4 +75,4 @@ def in_words(ratio: float) -> str:
 
 def roughly(rows: float) -> str:
     """A number of rows, rounded to two significant digits."""
-    return f"{float(f'{rows:.2g}'):,.0f}"
+    return f"{float(f'{rows:.2g}'):,.15g}"

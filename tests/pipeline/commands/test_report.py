@@ -75,12 +75,8 @@ def of_shops(tmp_path_factory):
 
 def test_only_keys_that_are_amiss_need_attention_and_each_says_why(of_shops):
     reasons = {name: key["attention"][0][1] for name, key in of_shops[1].items() if key["attention"]}
-    assert (
-        reasons.pop("stopped")
-        == "It has had no rows after 2024-05-25. Before that it had about 200 rows in each window."
-    )
-    fallen = "It had about 200 rows in each window up to 2024-06-08, but only 20 in the 1 window since."
-    assert reasons.pop("fallen") == fallen
+    assert reasons.pop("stopped") == "It has had no rows after 2024-05-25. Before that it had about 200 in each window."
+    assert reasons.pop("fallen") == "Its rows fell after 2024-06-08, from about 200 in each window to about 20."
     assert reasons.pop("spoilt") == "25% of the events of 2024-06-09 were rejected."
     assert re.fullmatch(r"The rows of 2024-06-09 were predicted .* worse than by a constant.", reasons.pop("flipped"))
     assert not reasons

@@ -11,7 +11,7 @@ from tests.scenarios import run
 
 FIRST, DAY = pd.Timestamp("2024-03-04"), pd.Timedelta(days=1)  # a Monday
 BY_DAY = ["--window=1d", "--window=1d --cumulative", "--window=3d --slide=1d", "--window=12d --slide=1d"]
-OF_ROWS = re.compile("It has had no rows|Its last window with rows|It had about")
+OF_ROWS = re.compile("It has had no|Its last rows|Its (new )?rows fell")
 
 
 def rows_at(rates, seed, step=DAY, last_share=1):
@@ -34,7 +34,8 @@ def output_of(rows, folder, windows):
 
 
 def said_of_rows(contents):
-    return {key["key"]: text for key in contents["keys"] for _, text in key["attention"] if OF_ROWS.match(text)}
+    said = {key["key"]: " ".join(t for _, t in key["attention"] if OF_ROWS.match(t)) for key in contents["keys"]}
+    return {name: text for name, text in said.items() if text}
 
 
 def shops_with_faults(seed, faults_ago):
@@ -47,10 +48,12 @@ def shops_with_faults(seed, faults_ago):
         "sparse": np.full(len(days), 0.7),
         "new": 80 * (days >= len(days) - 3),
         "weekdays": 90 * (days % 7 < 5),
+        "evenings": np.full(len(days), 150),
         "stopped": 100 * (days < stop),
         "fallen": np.where(days < fall, 200, 10),
     }
-    return rows_at(rates, seed, last_share=rng.choice([0.02, 0.3, 0.5, 1]))
+    rows = rows_at(rates, seed, last_share=rng.choice([0.02, 0.3, 0.5, 1]))
+    return rows[(rows.shop != "evenings") | (rows.ts.dt.hour >= 16)]
 
 
 @pytest.mark.slow
@@ -61,10 +64,14 @@ def test_stops_and_falls_have_their_true_dates_and_counts(tmp_path, windows, see
     out = output_of(rows, tmp_path, windows)
     said, days = said_of_rows(reported(out)), rows.ts.dt.floor("D").groupby(rows.shop)
     assert said.keys() == {"stopped", "fallen"}
-    assert said["stopped"].startswith(f"It has had no rows after {days.max()['stopped']:%F}.")
-    since, few, steps = re.search(r"up to (\S+), but only (\d+) in the (\d+) ", said["fallen"]).groups()
-    offsets = (days.get_group("fallen") - pd.Timestamp(since)) // DAY
-    assert offsets.between(1, int(steps)).sum() == int(few) and (offsets == 0).sum() > 100 > (offsets == 1).sum()
+    assert said["stopped"].replace("new ", "").startswith(f"It has had no rows after {days.max()['stopped']:%F}.")
+    since, usual, few = re.search(r"after (\S+), from about (\S+) .* about (\S+)\.", said["fallen"]).groups()
+    counts = days.get_group("fallen").value_counts()
+    assert pd.Timestamp(since) == counts.index[(counts > 100)].max()
+    assert float(usual) == pytest.approx(200, rel=0.11)
+    after = counts.reindex(pd.date_range(since, rows.ts.max())[1:], fill_value=0)
+    is_cut_short = rows.ts.max().hour < 23
+    assert float(few) == pytest.approx(after[: len(after) - is_cut_short].mean(), rel=0.05)
     for key in "stopped", "fallen", "weekdays":
         assert said_of_rows(reported(out, f"--key={key}")).get(key) == said.get(key)
 
@@ -76,7 +83,7 @@ def test_windows_that_are_no_whole_number_of_slides_name_no_healthy_key(tmp_path
     rows = shops_with_faults(seed, faults_ago=(12, 16))
     said = said_of_rows(reported(output_of(rows, tmp_path, windows)))
     assert said.keys() == {"stopped", "fallen"}
-    start = pd.Timestamp(re.match(r"Its last window with rows is (\S+) to", said["stopped"])[1])
+    start = pd.Timestamp(re.match(r"Its last rows are in (\S+) to", said["stopped"])[1])
     assert start <= rows.ts[rows.shop == "stopped"].max() < start + 2 * DAY
 
 
@@ -109,3 +116,25 @@ def test_windows_that_were_not_read_are_no_outage(tmp_path):
     days = np.arange(24)
     rates = {"stopped": 40 * (days < 5), "busy": np.full(len(days), 40)}
     assert reported(output_of(rows_at(rates, 0), tmp_path, "--window=1d"), "--key=stopped")["notices"] == []
+
+
+def test_a_key_that_fell_before_it_stopped_has_both_dates_and_one_of_a_few_rows_is_not_named(tmp_path):
+    days = np.arange(30)
+    rates = {"busy": np.full(30, 50), "fading": np.select([days < 22, days < 28], [200, 12]), "once": 9 * (days == 2)}
+    said = said_of_rows(reported(output_of(rows_at(rates, 0), tmp_path, "--window=1d")))
+    assert said.keys() == {"fading"}
+    assert said["fading"].startswith("It has had no rows after 2024-03-31. Its rows fell after 2024-03-25,")
+
+
+def test_the_largest_key_is_named_if_it_stops_in_the_last_window(tmp_path):
+    rates = {"large": 900 * (np.arange(8) < 7), **dict.fromkeys("abc", np.full(8, 60))}
+    contents = reported(output_of(rows_at(rates, 0), tmp_path, "--window=1d"))
+    assert said_of_rows(contents).keys() == {"large"} and not contents["notices"]
+
+
+@pytest.mark.parametrize("windows", ["--window=4d --slide=1d", "--window=7d --slide=2d"])
+def test_a_deleted_last_row_does_not_move_the_end_of_sliding_windows(tmp_path, windows):
+    rows = rows_at(dict.fromkeys("ab", np.full(16, 60)), 0).assign(op="insert")
+    undone = rows.nlargest(1, "ts").assign(shop="undone")
+    contents = reported(output_of(pd.concat([rows, undone, undone.assign(op="delete")]), tmp_path, windows))
+    assert len(contents["keys"]) == 3 and not said_of_rows(contents) and not contents["notices"]
