@@ -275,5 +275,10 @@ def is_cumulative(document: Document) -> bool:
     return bool(document["window"] and document["window"].get("cumulative"))
 
 
+def is_from_stream(document: Document) -> bool:
+    """Whether a stream wrote this snapshot. Only a stream sets `changes`."""
+    return document.get("changes") is not None
+
+
 def window_of(document: Document) -> Window | None:
     return Window.from_dict(document["window"]) if document["window"] else None

@@ -28,7 +28,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 from sketchfit._base.messages import Message
 from sketchfit._base.times import now
 from sketchfit._base.windows import is_small
-from sketchfit._snapshots.document import Document, window_of
+from sketchfit._snapshots.document import Document, is_from_stream, window_of
 
 _COMPARED = 4  # how many earlier windows the chosen window's size is compared with
 
@@ -128,8 +128,8 @@ def without_tail(series: Iterable[S]) -> Iterator[S]:
 
 def _is_within(document: Document, before: Document, last_start: int) -> bool:
     """Whether a sliding window holds only a part of the rows of the window `before` it."""
-    # Only a stream sets `changes`. Its final window is whole, even if the windows after it have not been written yet.
-    if document.get("changes") is not None and document.get("final", True):
+    # A stream's final window is whole, even if the windows after it have not been written yet.
+    if is_from_stream(document) and document.get("final", True):
         return False
     return (window := window_of(before)) is not None and window.end > last_start and before["rows"] >= document["rows"]
 

@@ -16,22 +16,23 @@ import numpy as np
 
 from pipeline.commands.report.history import KeyHistory
 from pipeline.commands.report.periods import Periods
+from sketchfit._snapshots.document import is_from_stream
 
 RECENT = 8
-"""How many of each key's last windows must be read to find how busy the run has been."""
+"""How many of each other key's last windows a report on one key reads, to find how far the run has got."""
 USUAL = 30
 """How many windows tell a key's usual rows and rejections."""
 FEWEST = 20
-"""Fewer rows than this may be missing, or badly predicted, by chance."""
+"""The fewest rows that most checks need, since fewer may be missing, or badly predicted, by chance."""
 FALLEN = 0.2
-"""Rows have fallen if they are under this share of the usual number."""
+"""The share of the usual number of rows below which the rows count as fallen."""
 
 _NEARLY = 0.8  # the share of its usual rows that a key has in a window that is whole
 _CYCLES = timedelta(weeks=3)  # long enough to hold two earlier weekends
 
 
 class RunEnd(NamedTuple):
-    """The last step that is over, by which every key is judged."""
+    """The step by which every key is judged: the last one that has closed and has enough rows."""
 
     step: int
     share: float
@@ -39,11 +40,11 @@ class RunEnd(NamedTuple):
     usual_rows: float
     """How many rows all keys together had in a typical one of the steps before."""
     short_step: int | None = None
-    """A later step that has too few rows to count as over, if there is one."""
+    """A later step that has closed but has too few rows to judge by, if there is one."""
 
 
 class Lull(NamedTuple):
-    """`length` steps in a row with few rows or none, which follow the step `after`."""
+    """A stretch of time with few rows or none: the `length` steps that follow the step `after`."""
 
     after: int
     length: int
@@ -62,8 +63,7 @@ class Activity:
     def __init__(
         self, keys: Mapping[str | None, KeyHistory], periods: Periods, cut_keys: Collection[str | None]
     ) -> None:
-        # Only a stream's snapshots have the field `changes`.
-        is_stream = any(key.series[-1].fields.get("changes") is not None for key in keys.values())
+        is_stream = any(is_from_stream(key.series[-1].fields) for key in keys.values())
         slides = 1 if is_stream else periods.slides_in_a_window or 1
         last = _last_step_over(keys.values(), periods, is_stream)
         self.unit = "slide" if slides > 1 else "window"
@@ -76,7 +76,7 @@ class Activity:
         for rows in self.rows.values():
             self.totals.update(rows)
         self.end = _run_end(self.rows.values(), self.totals, last, is_stream) if last >= 0 else None
-        """None if no window is over yet."""
+        """The step by which the keys are judged, or None if no window is over yet."""
         # Before this step, `totals` may lack some keys' rows.
         self._whole_from = max((periods[keys[name].places[0]].step for name in cut_keys), default=0)
 
@@ -124,16 +124,18 @@ def _rows_by_slide(by_window: Mapping[int, int], slides: int) -> dict[int, int]:
 
 
 def _last_step_over(keys: Iterable[KeyHistory], periods: Periods, is_stream: bool) -> int:
-    """The step of the last window that is over, or -1. It does not reach past the end of the files."""
-    may_be_empty = is_stream or not periods.are_sliding  # a deleted row leaves empty sliding windows past that end
+    """The step of the last window that has closed, or -1. Sliding windows past the end of the files do not count."""
+    # If the last row of the files was deleted, the sliding windows that held it remain, empty, and lie past their end.
+    may_be_empty = is_stream or not periods.are_sliding
     over = (key.places[at] for key in keys for at in key.complete if may_be_empty or key.series[at].rows)
     return max((periods[place].step for place in over), default=-1)
 
 
 def _run_end(by_key: Iterable[Mapping[int, int]], totals: Mapping[int, int], last: int, is_stream: bool) -> RunEnd:
-    """Judges by the `last` step or, if files seem to end early in it, by the last one before it that has rows.
+    """Chooses the step to judge by: `last`, or the one with rows before it if files have very few rows in `last`.
 
-    The step counts as whole if half of the busy keys have nearly their usual rows in it, however few the others have.
+    A stream's step is always whole. So is one in which half of the keys have nearly their usual rows, however few the
+    others have. Keys that usually have under `FEWEST` rows are left out of that count.
     """
     before = sorted(step for step in totals if step < last)[-4:]
 

@@ -66,23 +66,26 @@ def concerns_of(
     judged = [at for at in key.complete if end and periods[key.places[at]].step <= end.step]
     if not judged or not end:
         return []
-    found = [*_about_outage(key, rows, judged, periods, rejections)]
-    if not found:  # an outage says all that these would
+    found = [*_about_later_rejections(key, rows, judged, periods, rejections)]
+    if not found:  # otherwise the rejections explain what these checks would find
         found += [*_about_rows(rows, activity, end, periods), *_about_rejections(key, judged, periods)]
     found += [*_about_model(key, judged, periods), *_about_changes(key, judged, periods, len(activity.rows))]
     found += _about_lost_features(key, judged, periods)
     return sorted(found, key=lambda concern: -concern.gravity)
 
 
-def _about_outage(
+def _about_later_rejections(
     key: KeyHistory, rows: Mapping[int, int], judged: Sequence[int], periods: Periods, rejections: Rejections
 ) -> Iterator[Concern]:
-    """Says if most of the events since the last judged window were rejected, which leaves no window to judge."""
+    """Says if most of the key's events after its last judged window were rejected.
+
+    Rejected events make no new window, so the checks of the last window would not see them.
+    """
     has_later, period = judged[-1] < len(key.series) - 1, periods[key.places[judged[-1]]]
     accepted = int(key.new_rows[-1]) * has_later
     rejected = rejections.after_the_end + int(key.new_rejections[-1]) * has_later
     if rejected >= max(FEWEST, accepted):
-        # Later sliding windows may hold only the judged one's rows again.
+        # Sliding windows overlap, so the rows of a later one may all be old rows, and none newly accepted.
         are_new = not (periods.slides_in_a_window and key.series[-1].final) or max(rows, default=0) > period.step
         amount = "Most" if accepted and are_new else "All"
         if 2 * key.new_rejections[judged[-1]] < rejected:
@@ -109,7 +112,7 @@ def _about_rows(rows: Mapping[int, int], activity: Activity, end: RunEnd, period
     if activity.is_regular(lull, lulls_between(busy)):
         return
     has_stopped = missed > 0 and usual * missed >= FEWEST
-    # The one step in which a key stops is no fall.
+    # A key that stops partway through a step has few rows in it, which is not reported as a fall too.
     has_fallen = usual * lull.length >= 2 * FEWEST and not (has_stopped and lull.length <= missed + 1)
     is_dated = activity.unit == "slide" or not periods.are_sliding  # a sliding window ends long after most of its rows
     its_rows, before = "new rows" if periods.are_cumulative else "rows", f"{roughly(usual)} in each {activity.unit}"
@@ -135,7 +138,8 @@ def _about_rejections(key: KeyHistory, judged: Sequence[int], periods: Periods) 
 def _about_model(key: KeyHistory, judged: Sequence[int], periods: Periods) -> Iterator[Concern]:
     """Says if the last window has no model, was predicted badly, or has a grave warning.
 
-    A key that always has few rows is expected to have such faults, and is named only for very bad predictions.
+    A key that usually has few rows is excused a missing model, the warnings in `_OF_FEW_ROWS`, and predictions that are
+    less than twice as bad as a constant's.
     """
     last = judged[-1]
     snapshot, name, score = key.series[last], _naming(key, last, periods), key.scores[last]
@@ -155,9 +159,9 @@ def _about_model(key: KeyHistory, judged: Sequence[int], periods: Periods) -> It
 
 
 def _about_changes(key: KeyHistory, judged: Sequence[int], periods: Periods, keys: int) -> Iterator[Concern]:
-    """Names a recent window in which a coefficient moved by `least` of its usual deviations or more.
+    """Names a recent window in which a coefficient changed sharply.
 
-    Among many keys some are unusual by chance, so that threshold rises with `keys`.
+    Among many keys some are unusual by chance, so the more `keys` the run has, the larger the change must be.
     """
     least = 3 + 0.8 * np.log10(keys) if keys > 1 else 0
     fresh = [at for at in judged[-_FRESH:] if at in key.moves and key.series[at].rows >= FEWEST]
@@ -170,7 +174,7 @@ def _about_changes(key: KeyHistory, judged: Sequence[int], periods: Periods, key
 
 
 def _about_lost_features(key: KeyHistory, judged: Sequence[int], periods: Periods) -> Iterator[Concern]:
-    """Names a feature whose effect could always be estimated and no longer can, as when a producer sends only zeros.
+    """Names a feature whose effect was estimated until lately and is now unknown, as when a producer sends zeros.
 
     The levels of a category are left out, since a rare one is often absent.
     """

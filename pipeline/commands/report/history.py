@@ -114,11 +114,11 @@ class KeyHistory:
         rows = np.array([max(each.rows, 1) for each in self.series], float)
         # A cumulative model moves only by its new rows, so by far less than its standard error.
         new_shares = np.clip(np.abs(self.new_rows) / rows, 1 / rows, 1)
-        marks = unusual(values, np.hypot(standard * new_shares[:, None] ** 0.5, sketching), self.stride)
+        marks = unusual(values, np.hypot(standard * new_shares[:, None] ** 0.5, sketching), self._stride)
         return {mark.place: self._behind(mark.surprises) for mark in marks}
 
-    @cached_property
-    def stride(self) -> int:
+    @property
+    def _stride(self) -> int:
         """How many windows apart two must be in order not to overlap. It is 1 unless they slide."""
         first = self.series[0].end
         return max(sum(each.start is not None and first is not None and each.start < first for each in self.series), 1)

@@ -69,10 +69,10 @@ def loss_ratio(scores: Sequence[Evaluation | None], side: str | None = None) -> 
 def in_words(ratio: float) -> str:
     """Compares a model with a constant, from the ratio of their losses."""
     if ratio >= 2:
-        return "over a million times worse" if ratio > 1e6 else f"{float(f'{ratio:.2g}'):,g} times worse"
+        return "over a million times worse" if ratio > 1e6 else f"{roughly(ratio)} times worse"
     return "no better" if abs(ratio - 1) < 0.005 else f"{abs(ratio - 1):.0%} {'better' if ratio < 1 else 'worse'}"
 
 
-def roughly(rows: float) -> str:
-    """A number of rows, rounded to two significant digits."""
-    return f"{float(f'{rows:.2g}'):,.15g}"
+def roughly(number: float) -> str:
+    """A number as text, rounded to two significant digits, such as "1,200"."""
+    return f"{float(f'{number:.2g}'):,.15g}"

@@ -35,7 +35,7 @@ class Periods(list[Period]):
     """The shortest time from one window to the next."""
     are_cumulative = are_sliding = False
     slides_in_a_window: int | None = None
-    """None unless windows slide, and each is a whole number of slides."""
+    """How many slides make up one window, or None if windows do not slide or that is not a whole number."""
 
     def __init__(self, snapshots: Iterable[Snapshot], timezone: str | None) -> None:
         spans = {each.end: each for each in snapshots}
